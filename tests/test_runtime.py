@@ -15,6 +15,17 @@ from support import column, design
 from surveyfit import _core
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, and Python then leaves it so."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+# A kernel that ignored signals would ignore the usual time limit too. A thread enforces this one.
+@pytest.mark.timeout(60, method="thread")
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_a_kernel_that_has_released_the_gil(monkeypatch):
     slow = sf.Design(sf.datasets.simulate(200_000, replicates=0), weights="weight")
