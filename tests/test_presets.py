@@ -1,17 +1,53 @@
 """Presets against plain statements of each producer's formula."""
 
+import functools
+
 import numpy as np
 import polars as pl
 import pytest
 import surveyfit as sf
 from surveyfit import presets
-from surveyfit.presets._registry import PRESETS
+from surveyfit.presets._file import SurveyFile
+from surveyfit.presets._registry import PRESETS, preset_columns
 
 ROWS = 120
 INDEX = np.arange(ROWS)
 Y = np.random.default_rng(0).normal(5, 2, ROWS)
 W = np.random.default_rng(1).uniform(50, 150, ROWS)
 STRATA, PSU = INDEX // 10, INDEX % 2
+
+
+@pytest.fixture(autouse=True)
+def every_lookup_is_announced(monkeypatch):
+    """In each test here, a preset may look up only names that `preset_columns` would keep."""
+    looked_up = []
+    find, matching = SurveyFile.find, SurveyFile.matching
+
+    def spied_find(file, *names):
+        looked_up.extend(names)
+        return find(file, *names)
+
+    def spied_matching(file, pattern):
+        matches = matching(file, pattern)
+        looked_up.extend(match[0] for match in matches)
+        return matches
+
+    def checked(name, preset):
+        @functools.wraps(preset)
+        def call(data, **options):
+            looked_up.clear()
+            try:
+                return preset(data, **options)
+            finally:
+                assert set(preset_columns(name, options, looked_up)) == set(looked_up)
+
+        return call
+
+    monkeypatch.setattr(SurveyFile, "find", spied_find)
+    monkeypatch.setattr(SurveyFile, "matching", spied_matching)
+    for name, preset in PRESETS.items():
+        monkeypatch.setitem(PRESETS, name, checked(name, preset))
+        monkeypatch.setattr(presets, name, PRESETS[name])
 
 
 def replicated(weight, prefix, count):
@@ -43,6 +79,20 @@ def assert_linearised(design, weights, strata=STRATA, psu=PSU):
 def test_registry_lists_every_preset():
     assert list(PRESETS) == presets.__all__
     assert all(name == function.__name__ for name, function in PRESETS.items())
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "kept"),
+    [
+        ("acs", {}, ["pwgtp", "Pwgtp80", "WGTP1", "SPORDER"]),
+        ("brfss", {"weight": "_lcpwtv1"}, ["X_LCPWTV1", "x_ststr", "_PSU"]),
+        ("hints", {"weight": "mine.0"}, ["MINE.0", "mine.50"]),
+        ("nhanes", {"weight": "exam"}, ["WTMEC2YR", "wtmecprp", "SDDSRVYR"]),
+        ("timss", {"weight": 3}, ["totwgt", "JKZONE"]),
+    ],
+)
+def test_preset_columns_leave_out_the_rest(name, options, kept):
+    assert preset_columns(name, options, ["AGEP", *kept, "PWGTP_FLAG", "mine_1"]) == kept
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -112,3 +112,13 @@ def weight_name(weight: object) -> str:
     if not isinstance(weight, str):
         raise SurveyError(f"weight={weight!r} is not allowed. It must be a name.")
     return weight
+
+
+def exactly(*names: str | None) -> list[str]:
+    """Patterns for these names and no others."""
+    return [re.escape(name) for name in names if name is not None]
+
+
+def numbered_after(prefix: str) -> str:
+    """A pattern for a set of replicates."""
+    return re.escape(prefix) + "[0-9]+"

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveyfit._design.sampling_design import Design
 from surveyfit._errors import SurveyError, listing
-from surveyfit.presets._file import SurveyFile, weight_name
+from surveyfit.presets._file import SurveyFile, exactly, weight_name
 
 # Values of SDDSRVYR. The two-year cycles from 1999-2000 to 2017-2018 are 1 to 10.
 _FIRST_TWO, _CYCLE_2017, _PREPANDEMIC = {1, 2}, 10, 66
@@ -61,6 +61,10 @@ def nhanes(data: Any, *, weight: str | None = None, lonely_psu: str = "error") -
     else:
         weights = _pooled(file, sample, cycle)
     return Design(file.frame, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu)
+
+
+def nhanes_patterns(weight: str | None) -> list[str]:
+    return ["WT.+", *exactly(weight, "SDMVSTRA", "SDMVPSU", "SDDSRVYR")]
 
 
 def _sample_of(weight: str) -> _Sample | None:

@@ -8,7 +8,7 @@ from typing import Any
 from surveyfit._arguments import one_of
 from surveyfit._design.replicate_design import ReplicateDesign
 from surveyfit._errors import SurveyError, listing
-from surveyfit.presets._file import SurveyFile
+from surveyfit.presets._file import SurveyFile, exactly, numbered_after
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ _RECS = (
 )
 _HINTS_WEIGHTS = ("PERSON_FINWT0", "TG_ALL_FINWT0", "NWGT0")
 _HINTS_REPLICATES = 50
+_MEMBER_NUMBERS = ("SPORDER", "PERNUM")
 
 
 def acs(data: Any, *, unit: str | None = None) -> ReplicateDesign:
@@ -117,6 +118,32 @@ def hints(data: Any, *, weight: str | None = None) -> ReplicateDesign:
     )
 
 
+def acs_patterns(weight: str | None) -> list[str]:
+    return _patterns(_ACS) + exactly(*_MEMBER_NUMBERS)
+
+
+def cps_asec_patterns(weight: str | None) -> list[str]:
+    return _patterns(_CPS_ASEC) + exactly(*_MEMBER_NUMBERS)
+
+
+def pisa_patterns(weight: str | None) -> list[str]:
+    return _patterns(_PISA)
+
+
+def recs_patterns(weight: str | None) -> list[str]:
+    return _patterns(_RECS)
+
+
+def hints_patterns(weight: str | None) -> list[str]:
+    weights = _HINTS_WEIGHTS if weight is None else [weight]
+    return exactly(*weights) + [numbered_after(name[:-1]) for name in weights]
+
+
+def _patterns(schemes: Sequence[_Scheme]) -> list[str]:
+    weights = exactly(*(name for scheme in schemes for name in scheme.weights))
+    return weights + [numbered_after(scheme.prefix) for scheme in schemes]
+
+
 def _declare(
     file: SurveyFile, schemes: Sequence[_Scheme], unit: str | None = None
 ) -> ReplicateDesign:
@@ -142,7 +169,7 @@ def _declare(
 
 def _require_household_rows(file: SurveyFile) -> None:
     """On person records, a household would count once for each member."""
-    member = file.find("SPORDER", "PERNUM")
+    member = file.find(*_MEMBER_NUMBERS)
     if member and len(file.distinct(member, "the person number")) > 1:
         raise SurveyError(
             f"Household weights need one row per household, but {member!r} shows rows for several "

@@ -8,11 +8,12 @@ from surveyfit._arguments import whole_number
 from surveyfit._design.sampling_design import Design
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column
-from surveyfit.presets._file import SurveyFile, weight_name
+from surveyfit.presets._file import SurveyFile, exactly, weight_name
 
 # The PSU column of each stratum column: from 2016, 2006-2015, 1997-2005, and IPUMS.
 _NHIS_PERIODS = {"PSTRAT": "PPSU", "STRAT_P": "PSU_P", "STRATUM": "PSU", "STRATA": "PSU"}
 _NHIS_WEIGHTS = ("WTFA_A", "WTFA_C", "WTFA_SA", "WTFA_SC", "WTFA", "SAMPWEIGHT", "PERWEIGHT")
+_NHIS_YEARS = ("SRVY_YR", "YEAR")
 
 
 def nhis(
@@ -34,6 +35,11 @@ def nhis(
     divisor = whole_number("years", years, 1, 100)
     weights = main if divisor == 1 else file.number(main) / divisor
     return Design(file.frame, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu)
+
+
+def nhis_patterns(weight: str | None) -> list[str]:
+    weights = _NHIS_WEIGHTS if weight is None else [weight]
+    return exactly(*weights, *_NHIS_PERIODS, *_NHIS_PERIODS.values(), *_NHIS_YEARS)
 
 
 def _nhis_units(file: SurveyFile) -> tuple[Column, Column]:
@@ -58,7 +64,7 @@ def _label(name: str) -> pl.Expr:
 
 
 def _nhis_years(file: SurveyFile, weight: str, several_periods: bool) -> int:
-    column = file.find("SRVY_YR", "YEAR")
+    column = file.find(*_NHIS_YEARS)
     if column is None:
         if several_periods:
             raise SurveyError(
@@ -96,6 +102,10 @@ def brfss(data: Any, *, weight: str | None = None, lonely_psu: str = "center") -
         psu=file.find(*_renamings("_PSU")),
         lonely_psu=lonely_psu,
     )
+
+
+def brfss_patterns(weight: str | None) -> list[str]:
+    return exactly(*_renamings(weight or "_LLCPWT"), *_renamings("_STSTR"), *_renamings("_PSU"))
 
 
 def _renamings(name: str) -> list[str]:

@@ -7,7 +7,7 @@ import polars as pl
 from surveyfit._arguments import whole_number
 from surveyfit._design.replicate_design import ReplicateDesign
 from surveyfit._errors import SurveyError, listing
-from surveyfit.presets._file import SurveyFile
+from surveyfit.presets._file import SurveyFile, exactly
 
 _MOST_ZONES = {**dict.fromkeys(range(1995, 2020, 4), 75), 2023: 125}
 _FIRST_YEAR_WITH_BOTH_HALVES = 2015
@@ -61,3 +61,7 @@ def timss(data: Any, *, year: int | None = None, weight: str | None = None) -> R
         # A zone's second replicate mirrors its first, and adds no degree of freedom.
         degrees_of_freedom=len(zones),
     )
+
+
+def timss_patterns(weight: str | None) -> list[str]:
+    return exactly(weight or "TOTWGT", "JKZONE", "JKREP")
