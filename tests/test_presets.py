@@ -153,6 +153,64 @@ def test_cps_prefers_the_weight_on_the_replicates_scale():
     np.testing.assert_allclose(presets.cps_asec(data).weights(), W)
 
 
+USA_LABELS = {
+    1: "Households under 1970 definition",
+    2: "Additional households under 1990 definition",
+    3: "Group quarters--Institutions",
+    4: "Other group quarters",
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "weight", "count", "kind", "outside"),
+    [
+        ("acs", "HHWT", 80, pl.Series("GQ", INDEX % 6), np.isin(INDEX % 6, [3, 4])),
+        ("acs", "HHWT", 80, pl.Series("gq", INDEX % 4 + 1.0), INDEX % 4 > 1),
+        ("acs", "HHWT", 80, pl.Series("GQ", [*USA_LABELS.values()] * 30), INDEX % 4 > 1),
+        ("cps_asec", "ASECWTH", 160, pl.Series("GQ", INDEX % 3), INDEX % 3 == 2),
+        ("cps_asec", "ASECWTH", 160, pl.Series("GQTYPE", INDEX % 11), INDEX % 11 > 8),
+    ],
+)
+def test_group_quarters_are_not_households(name, weight, count, kind, outside):
+    data = replicated(weight, "REPWT", count).with_columns(kind)
+    design, expected = PRESETS[name](data), PRESETS[name](data.filter(~outside).drop(kind.name))
+    np.testing.assert_allclose(design.weights(), W * ~outside)
+    got, want = (sf.total(each, "y").table().row(0) for each in (design, expected))
+    assert got == pytest.approx(want)
+
+
+def test_persons_in_group_quarters_count():
+    data = replicated("PERWT", "REPWTP", 80).with_columns(GQ=INDEX % 6)
+    np.testing.assert_allclose(presets.acs(data).weights(), W)
+
+
+def test_cps_warns_of_both_samples_of_2014(monkeypatch, tmp_path):
+    ipums = replicated("ASECWT", "REPWTP", 160).with_columns(YEAR=2014 + PSU)
+    with pytest.warns(sf.SurveyWarning, match="'hflag' has both"):
+        presets.cps_asec(ipums.with_columns(hflag=INDEX // 60))
+    ipums.write_parquet(tmp_path / "a.parquet")
+    for data in (ipums, sf.scan(tmp_path / "a.parquet", batch_rows=50)):
+        with pytest.warns(sf.SurveyWarning, match="no HFLAG"):
+            presets.cps_asec(data)
+    one_sample = ipums.with_columns(HFLAG=np.where(PSU, np.nan, 0))
+    np.testing.assert_allclose(presets.cps_asec(one_sample).weights(), W)
+
+    census = replicated("PWWGT0", "PWWGT", 160).with_columns(H_YEAR=2014)
+    np.testing.assert_allclose(presets.cps_asec(census).weights(), W)
+    monkeypatch.setattr(presets._replicated, "_MOST_PERSONS_IN_ONE_2014_SAMPLE", ROWS - 1)
+    with pytest.warns(sf.SurveyWarning, match="120 rows of 2014"):
+        presets.cps_asec(census)
+
+
+@pytest.mark.parametrize(
+    "names", [("TOTWGT", "JKZONE", "JKINDIC"), ("schwgt", "jkczone", "jkcrep")]
+)
+def test_timss_names(names):
+    data = pl.DataFrame([Y, W, STRATA + 1, PSU], schema=["y", *names])
+    replicates = [np.where(z == STRATA, 2 * W * PSU, W) for z in range(12)]
+    assert_replicated(presets.timss(data, year=1999), np.array(replicates), 1, 12)
+
+
 @pytest.mark.parametrize("dtype", [pl.Int64, pl.Float64, pl.String])
 @pytest.mark.parametrize(("year", "halves"), [(2011, [1]), (2015, [1, 0]), (2023, [1, 0])])
 def test_timss(year, halves, dtype):
@@ -194,6 +252,22 @@ def nhanes_file(cycles, **weights):
 def test_nhanes_pools_cycles(cycles, multiples):
     data = nhanes_file(cycles, WTMEC2YR=W, wtmec4yr=3 * W, WTMECPRP=5 * W)
     assert_linearised(presets.nhanes(data), W * np.repeat(multiples, ROWS // len(cycles)))
+
+
+@pytest.mark.parametrize(
+    ("weight", "cycles", "multiples"),
+    [
+        ("WTSVOC2Y", [7, 8], [1 / 2, 1 / 2]),
+        ("wtsvoc2y", [1, 2], [3, 3]),
+        ("WTSVOCPR", [9, 66], [2 / 5.2, 5 * 3.2 / 5.2]),
+        ("WTFSM", [7, 8], [7 / 2, 7 / 2]),
+        ("WTSSB4Y", [2], [9]),
+    ],
+)
+def test_nhanes_irregular_names(weight, cycles, multiples):
+    weights = {"WTSVOC2Y": W, "WTSVOC4Y": 3 * W, "WTSVOCPR": 5 * W, "WTFSM": 7 * W}
+    design = presets.nhanes(nhanes_file(cycles, **weights, WTSSB4Y=9 * W), weight=weight)
+    assert_linearised(design, W * np.repeat(multiples, ROWS // len(cycles)))
 
 
 @pytest.mark.parametrize(

@@ -63,12 +63,16 @@ def test_wilson_limits_solve_the_score_equation():
         (95, 100, None, "unreliable_complement"),
         (2, 1_000, None, "reliable"),  # at most 0.05 wide
         (0, 1_000, None, "review"),
+        (0, 48, None, "review"),  # over 0.05 wide, but with no relative width
+        (0, 29, None, "unreliable"),
+        (48, 48, None, "review"),
         (500, 1_000, 7, "review"),
     ],
 )
 def test_nchs_verdicts(events, rows, df, verdict):
     declared = sf.Design(frame(y=np.arange(rows) < events), degrees_of_freedom=df)
-    assert sf.proportion(declared, "y", reliability=True).table()["reliability"][1] == verdict
+    table = sf.proportion(declared, "y", reliability=True).table()
+    assert table.filter("level")["reliability"].item() == verdict
 
 
 @quietly

@@ -69,7 +69,8 @@ class Shares:
         width = high - low
 
         def too_wide(share: Floats) -> Flags:
-            return (width > 0.05) & ~(divide(width, share) <= 1.3)
+            # A share of zero has no relative width, and goes to review instead.
+            return (width > 0.05) & (share != 0) & ~(divide(width, share) <= 1.3)
 
         enough = np.minimum(self.effective_sizes(), self.sizes) >= 30
         conditions = [

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from surveyfit._data.batches import summed
 from surveyfit._data.coding import Categories
 from surveyfit._data.frames import as_frame, evaluate, numeric
 from surveyfit._errors import SurveyError, listing, nearest
@@ -82,6 +83,10 @@ class SurveyFile:
     def distinct(self, column: Column, role: str) -> pl.Series:
         """The values that occur, sorted and without missing ones."""
         return Categories.of(evaluate(self.frame, column, role)).levels()
+
+    def count(self, condition: pl.Expr, role: str) -> int:
+        """The number of rows that meet it."""
+        return int(summed(pl.Series.sum, evaluate(self.frame, condition, role)))
 
     def codes(self, name: str, role: str) -> tuple[pl.Expr, list[float]]:
         """A column of numeric codes, which may be stored as text, and the codes that occur."""

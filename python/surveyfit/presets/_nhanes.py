@@ -15,25 +15,35 @@ _POOLABLE = {*range(1, _CYCLE_2017 + 1), _PREPANDEMIC}
 _MOST_STRATA_IN_A_CYCLE = 16
 
 
+# NCHS cuts names to the 8 characters of a transport file, as in WTSVOC2Y and WTSVOCPR.
+_ENDINGS = (("2YR", "2Y"), ("4YR", "4Y"), ("PRP", "PR", "PP"))
+# The smokers' and the food frequency subsamples, whose names do not say that they cover two years.
+_UNMARKED = ("WTFSM", "WTS_FFQ")
+
+
 class _Sample(NamedTuple):
     """The names that one sample's weight has in different files."""
 
-    two_year: str
-    four_year: str
-    prepandemic: str
+    two_year: tuple[str, ...]
+    four_year: tuple[str, ...]
+    prepandemic: tuple[str, ...]
 
     @staticmethod
     def of(stem: str) -> "_Sample":
-        return _Sample(f"{stem}2YR", f"{stem}4YR", f"{stem}PRP")
+        return _Sample(*(tuple(stem + ending for ending in endings) for endings in _ENDINGS))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.two_year + self.four_year + self.prepandemic
 
 
 _SAMPLES = {
     "interview": _Sample.of("WTINT"),
     "exam": _Sample.of("WTMEC"),
     "fasting": _Sample.of("WTSAF"),
-    "dietary": _Sample("WTDRD1", "WTDR4YR", "WTDRD1PP"),
+    "dietary": _Sample(("WTDRD1",), ("WTDR4YR",), ("WTDRD1PP",)),
     # The second day is public only from 2003, so it has no four-year weight.
-    "dietary_two_day": _Sample("WTDR2D", "WTDR2D", "WTDR2DPP"),
+    "dietary_two_day": _Sample(("WTDR2D",), ("WTDR2D",), ("WTDR2DPP",)),
 }
 
 
@@ -59,7 +69,7 @@ def nhanes(data: Any, *, weight: str | None = None, lonely_psu: str = "error") -
     elif cycle is None:
         weights = _without_cycles(file, sample, strata)
     else:
-        weights = _pooled(file, sample, cycle)
+        weights = _pooled(file, sample, chosen.upper(), cycle)
     return Design(file.frame, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu)
 
 
@@ -69,9 +79,12 @@ def nhanes_patterns(weight: str | None) -> list[str]:
 
 def _sample_of(weight: str) -> _Sample | None:
     for label, sample in _SAMPLES.items():
-        if weight.lower() == label or weight.upper() in sample:
+        if weight.lower() == label or weight.upper() in sample.names:
             return sample
-    match = re.fullmatch("(WT.+)(2YR|4YR|PRP)", weight.upper())
+    if weight.upper() in _UNMARKED:
+        return _Sample.of(weight.upper())._replace(two_year=(weight.upper(),))
+    endings = "|".join(ending for forms in _ENDINGS for ending in forms)
+    match = re.fullmatch(f"(WT.+)(?:{endings})", weight.upper())
     return _Sample.of(match[1]) if match else None
 
 
@@ -117,9 +130,9 @@ def _unpooled(file: SurveyFile, weight: str, cycle: str | None, strata: str) -> 
 
 
 def _without_cycles(file: SurveyFile, sample: _Sample, strata: str) -> pl.Expr:
-    name = file.require(*sample, role="weight")
-    if file.find(sample.prepandemic) not in (None, name) or (
-        name.upper() == sample.two_year and not _has_strata_of_one_cycle(file, strata)
+    name = file.require(*sample.names, role="weight")
+    if file.find(*sample.prepandemic) not in (None, name) or (
+        name.upper() in sample.two_year and not _has_strata_of_one_cycle(file, strata)
     ):
         raise SurveyError(
             "The strata or weights are those of several NHANES cycles, but the data has no "
@@ -128,7 +141,7 @@ def _without_cycles(file: SurveyFile, sample: _Sample, strata: str) -> pl.Expr:
     return file.subsample_weight(name)
 
 
-def _pooled(file: SurveyFile, sample: _Sample, column: str) -> pl.Expr:
+def _pooled(file: SurveyFile, sample: _Sample, chosen: str, column: str) -> pl.Expr:
     cycle, codes = file.codes(column, "the cycle")
     _check_poolable(set(codes))
     total = sum(3.2 if code == _PREPANDEMIC else 2 for code in codes)
@@ -141,7 +154,11 @@ def _pooled(file: SurveyFile, sample: _Sample, column: str) -> pl.Expr:
             wanted, years = sample.four_year, 4
         else:
             wanted, years = sample.two_year, 2
-        names.append(file.require(wanted, role=f"weight where {column} is {code:g}"))
+        # One cycle needs no rescaling, so an irregular name may stand for whichever form it is.
+        is_irregular = chosen in sample.names and chosen not in [forms[0] for forms in sample]
+        if len(codes) == 1 and (is_irregular or chosen in _UNMARKED):
+            wanted = (*wanted, chosen)
+        names.append(file.require(*wanted, role=f"weight where {column} is {code:g}"))
         parts.append(
             pl.when(cycle == code).then(file.subsample_weight(names[-1]) * (years / total))
         )

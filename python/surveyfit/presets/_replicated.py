@@ -1,13 +1,16 @@
 """Surveys whose files carry replicate weights."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
+
+import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._design.replicate_design import ReplicateDesign
-from surveyfit._errors import SurveyError, listing
+from surveyfit._errors import SurveyError, listing, warn
+from surveyfit._types import Column
 from surveyfit.presets._file import SurveyFile, exactly, numbered_after
 
 
@@ -21,6 +24,8 @@ class _Scheme:
     method: str
     fay: float = 0.0
     unit: str | None = None
+    group_quarters: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """Columns that may tell group quarters from households, with their codes for them."""
 
     def __str__(self) -> str:
         return f"{self.weights[0]} with {self.prefix}1 to {self.prefix}{self.count}"
@@ -28,26 +33,46 @@ class _Scheme:
     def declare(self, file: SurveyFile) -> ReplicateDesign:
         if self.unit == "household":
             _require_household_rows(file)
+        names = [file.require(*self.weights, role="weight")]
+        names += file.replicates(self.prefix, self.count)
+        columns: Sequence[Column] = names
+        if (outside := self._in_group_quarters(file)) is not None:
+            # As in the Census Bureau's own files, where they have no household weight.
+            columns = [pl.when(outside).then(0.0).otherwise(file.number(n)).alias(n) for n in names]
         return ReplicateDesign(
-            file.frame,
-            weights=file.require(*self.weights, role="weight"),
-            replicates=file.replicates(self.prefix, self.count),
-            method=self.method,
-            fay=self.fay,
+            file.frame, weights=columns[0], replicates=columns[1:], method=self.method, fay=self.fay
         )
+
+    def _in_group_quarters(self, file: SurveyFile) -> pl.Expr | None:
+        """None if no row is."""
+        if (name := file.find(*self.group_quarters)) is None:
+            return None
+        text = pl.col(name).cast(pl.String)
+        codes = [float(code) for code in self.group_quarters[name.upper()]]
+        is_coded = text.cast(pl.Float64, strict=False).is_in(codes).fill_null(False)
+        is_labelled = text.str.contains("(?i)^(other )?group quarters").fill_null(False)
+        outside = is_coded | is_labelled
+        return outside if True in file.distinct(outside, "group quarters").to_list() else None
 
 
 _ACS = (
     _Scheme(("PWGTP",), "PWGTP", 80, "sdr", unit="person"),
     _Scheme(("WGTP",), "WGTP", 80, "sdr", unit="household"),
     _Scheme(("PERWT",), "REPWTP", 80, "sdr", unit="person"),
-    _Scheme(("HHWT",), "REPWT", 80, "sdr", unit="household"),
+    _Scheme(("HHWT",), "REPWT", 80, "sdr", unit="household", group_quarters={"GQ": (3, 4)}),
 )
 _CPS_ASEC = (
     # PWWGT0 comes in the replicates' file, so it shares their implied decimals.
     _Scheme(("PWWGT0", "MARSUPWT"), "PWWGT", 160, "sdr", unit="person"),
     _Scheme(("ASECWT",), "REPWTP", 160, "sdr", unit="person"),
-    _Scheme(("ASECWTH",), "REPWT", 160, "sdr", unit="household"),
+    _Scheme(
+        ("ASECWTH",),
+        "REPWT",
+        160,
+        "sdr",
+        unit="household",
+        group_quarters={"GQ": (2,), "GQTYPE": (9, 10)},
+    ),
 )
 _PISA = (
     _Scheme(("W_FSTUWT",), "W_FSTURWT", 80, "brr", fay=0.5),
@@ -60,6 +85,9 @@ _RECS = (
 _HINTS_WEIGHTS = ("PERSON_FINWT0", "TG_ALL_FINWT0", "NWGT0")
 _HINTS_REPLICATES = 50
 _MEMBER_NUMBERS = ("SPORDER", "PERNUM")
+_ASEC_YEARS = ("YEAR", "H_YEAR")
+# The 2014 ASEC has about 200,000 persons, of whom five eighths are in its larger sample.
+_MOST_PERSONS_IN_ONE_2014_SAMPLE = 150_000
 
 
 def acs(data: Any, *, unit: str | None = None) -> ReplicateDesign:
@@ -79,7 +107,34 @@ def cps_asec(data: Any, *, unit: str | None = None) -> ReplicateDesign:
         data: Records with their 160 replicate weights.
         unit: "person" or, for IPUMS, "household". Needed if the data has replicates for both.
     """
-    return _declare(SurveyFile(data, "CPS ASEC"), _CPS_ASEC, unit)
+    file = SurveyFile(data, "CPS ASEC")
+    design = _declare(file, _CPS_ASEC, unit)
+    if evidence := _both_samples_of_2014(file):
+        warn(
+            f"{evidence} The 2014 ASEC has two samples, each weighted to the whole population, so "
+            "together they double its totals. Keep the rows of one: HFLAG 0 (the 5/8 file) has the "
+            "income questions of earlier years, and HFLAG 1 (the 3/8 file) those of later ones."
+        )
+    return design
+
+
+def _both_samples_of_2014(file: SurveyFile) -> str | None:
+    """A sentence on why the data may hold both. Which to keep is the analyst's choice."""
+    if flag := file.find("HFLAG"):
+        samples = file.distinct(flag, "the 2014 sample").cast(pl.String)
+        # Other years have no flag, which some readers give as NaN or as empty text.
+        has_both = (~samples.is_in(["NaN", ""])).sum() > 1
+        return f"Column {flag!r} has both its values." if has_both else None
+    if (year := file.find(*_ASEC_YEARS)) is None:
+        return None
+    in_2014 = pl.col(year).cast(pl.String).cast(pl.Float64, strict=False) == 2014
+    rows = file.count(in_2014, "the survey year")
+    # IPUMS delivers the two samples as one, and the Census Bureau as two files with no flag.
+    if rows and file.find("ASECWT", "ASECWTH"):
+        return "The data has rows of 2014, but no HFLAG to show which sample they are from."
+    if rows > _MOST_PERSONS_IN_ONE_2014_SAMPLE:
+        return f"The data has {rows:,} rows of 2014, which is more than either sample has."
+    return None
 
 
 def pisa(data: Any) -> ReplicateDesign:
@@ -123,7 +178,7 @@ def acs_patterns(weight: str | None) -> list[str]:
 
 
 def cps_asec_patterns(weight: str | None) -> list[str]:
-    return _patterns(_CPS_ASEC) + exactly(*_MEMBER_NUMBERS)
+    return _patterns(_CPS_ASEC) + exactly(*_MEMBER_NUMBERS, "HFLAG", *_ASEC_YEARS)
 
 
 def pisa_patterns(weight: str | None) -> list[str]:
@@ -140,8 +195,8 @@ def hints_patterns(weight: str | None) -> list[str]:
 
 
 def _patterns(schemes: Sequence[_Scheme]) -> list[str]:
-    weights = exactly(*(name for scheme in schemes for name in scheme.weights))
-    return weights + [numbered_after(scheme.prefix) for scheme in schemes]
+    names = [name for scheme in schemes for name in (*scheme.weights, *scheme.group_quarters)]
+    return exactly(*names) + [numbered_after(scheme.prefix) for scheme in schemes]
 
 
 def _declare(
