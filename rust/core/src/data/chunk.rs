@@ -165,6 +165,20 @@ impl Chunk {
         self.nulls.is_none() && !matches!(self.values, Values::Float64(_) | Values::Float32(_))
     }
 
+    pub fn rows_with_largest_integer(&self) -> Vec<usize> {
+        fn places<T: PartialEq>(values: &[T], largest: T) -> Vec<usize> {
+            let candidates = if values.contains(&largest) { values.len() } else { 0 };
+            (0..candidates).filter(|&place| values[place] == largest).collect()
+        }
+        let found = match &self.values {
+            Values::Int64(values) => places(values, i64::MAX),
+            Values::UInt64(values) => places(values, u64::MAX),
+            _ => Vec::new(),
+        };
+        let is_valid = |&place: &usize| self.nulls.as_ref().is_none_or(|n| n.is_valid(place));
+        found.into_iter().filter(is_valid).map(|place| self.rows.start + place).collect()
+    }
+
     /// The block must lie inside the chunk.
     #[inline(always)]
     pub fn read<T: Reading>(&self, block: Block, out: &mut [T]) {

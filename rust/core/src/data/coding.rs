@@ -52,10 +52,24 @@ pub fn encode(column: &Column, executor: Executor) -> Result<Coding> {
     if column.is_text() {
         return encode_segments(column.len(), executor, |blocks| text_levels(column, blocks));
     }
-    if let Some(coding) = direct::encode(column, executor)? {
-        return Ok(coding);
+    let mut coding = match direct::encode(column, executor)? {
+        Some(coding) => coding,
+        None => encode_keys(column.len(), executor, |block, keys| column.read_keys(block, keys))?,
+    };
+    if coding.has_missing {
+        code_largest_integer(column, &mut coding);
     }
-    encode_keys(column.len(), executor, |block, keys| column.read_keys(block, keys))
+    Ok(coding)
+}
+
+/// The largest 64-bit integer shares its key with null, and so has been coded as missing.
+fn code_largest_integer(column: &Column, coding: &mut Coding) {
+    let rows = column.rows_with_largest_integer();
+    if let Some(&first) = rows.first() {
+        rows.iter().for_each(|&row| coding.codes[row] = coding.examples.len() as u32);
+        coding.examples.push(first as u32);
+        coding.has_missing = coding.codes.contains(&Codes::MISSING);
+    }
 }
 
 /// Codes for the pairs that occur, sorted by `outer` and then by `inner`.

@@ -41,6 +41,10 @@ impl Column {
         self.chunks.iter().all(Chunk::is_always_finite)
     }
 
+    pub(super) fn rows_with_largest_integer(&self) -> Vec<usize> {
+        self.chunks.iter().flat_map(Chunk::rows_with_largest_integer).collect()
+    }
+
     pub(super) fn chunk_of(&self, row: usize) -> &Chunk {
         &self.chunks[self.chunks.partition_point(|chunk| chunk.rows.end <= row)]
     }
