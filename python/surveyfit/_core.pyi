@@ -14,6 +14,8 @@ from surveyfit._design.replicates import Ratio, Replicates
 from surveyfit._design.stages import Stage
 from surveyfit._durations.histories import RiskSets
 from surveyfit._durations.models import Spells
+from surveyfit._files.column_types import Conventions
+from surveyfit._files.header import Dialect
 from surveyfit._informative.priors import Prior
 from surveyfit._informative.weight_strata import GaussianStrata, Patterns
 from surveyfit._regression.families import CheckLoss, Mapping, Outcome, Response
@@ -28,6 +30,49 @@ VERSION: str
 
 class KernelError(Exception):
     """Its arguments are a cause and a message."""
+
+# Delimited text
+
+@type_check_only
+class Evidence(Protocol):
+    """What one column's fields say of its type. See `delimited/evidence.rs`."""
+
+    values: int
+    numbers: int
+    integers: int
+    booleans: int
+    quoted: int
+    rules_out: list[bool]
+    has_code: bool
+    has_quoted_code: bool
+    has_protected_label: bool
+    missing_seen: list[int]
+    marked: str | None
+    stray: str | None
+    misread: bool
+
+@final
+class ArrowBatch:
+    @property
+    def height(self) -> int: ...
+    def __arrow_c_stream__(self, requested_schema: object | None = None) -> object: ...
+
+@final
+class DelimitedReader:
+    def __new__(
+        cls,
+        dialect: Dialect,
+        width: int,
+        conventions: Conventions,
+        columns: Sequence[tuple[int, bool]],
+        lines_to_skip: int,
+    ) -> Self: ...
+    def read(self, block: str | None) -> ArrowBatch: ...
+    def evidence(self) -> list[Evidence]: ...
+    @property
+    def last_label(self) -> str | None: ...
+
+def first_records(text: str, dialect: Dialect, most: int) -> list[tuple[int, list[str]]]: ...
 
 # Columns and rows
 

@@ -4,6 +4,7 @@ mod batches;
 mod calibrate;
 mod convert;
 mod data;
+mod delimited;
 mod describe;
 mod design;
 mod durations;
@@ -25,6 +26,8 @@ mod _core {
     use crate::calibrate::calibrate;
     #[pymodule_export]
     use crate::data::{bucket, combine, encode, screen, span, tally};
+    #[pymodule_export]
+    use crate::delimited::{PyArrowBatch, PyDelimitedReader, first_records};
     #[pymodule_export]
     use crate::describe::{distributions, group_scores, invert_distributions};
     #[pymodule_export]

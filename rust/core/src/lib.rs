@@ -6,6 +6,7 @@
 pub mod bayes;
 pub mod calibrate;
 pub mod data;
+pub mod delimited;
 pub mod describe;
 pub mod design;
 pub mod durations;
