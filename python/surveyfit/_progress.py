@@ -2,9 +2,27 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 _SECONDS_BETWEEN_UPDATES = 0.25
+
+_listeners: list[Callable[[str, float], None]] = []
+
+
+@contextmanager
+def listening(listener: Callable[[str, float], None]) -> Iterator[None]:
+    """The command listens to readers and passes, which are otherwise silent."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def report_share(label: str, share_done: float) -> None:
+    for listener in _listeners:
+        listener(label, share_done)
 
 
 def in_lots(total: int, label: str, shown: bool | None) -> Iterator[int]:

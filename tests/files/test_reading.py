@@ -51,7 +51,7 @@ def test_csv_as_people_save_it(tmp_path, name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "line 2 has the byte 0xeb.*encoding='cp1252'"),
+        (b"g\n\xcc\xee\xf1\xea\xe2\xe0\n", "line 2 has the byte 0xcc.*'cp1251'"),
         (CLEAN[:-6], "line 4 has 3 fields"),
         (CLEAN + "1,2,3,4,5\n", "line 5 has 5 fields"),
         ('a,b\n"1,234",1\n"2,345",2\n', "'a' has '1,234'.*decimal="),
@@ -81,7 +81,7 @@ def test_options_settle_doubts(tmp_path):
 
 
 def test_types_come_from_every_chunk(tmp_path, monkeypatch):
-    monkeypatch.setattr(text.chunks, "__defaults__", (64,))
+    monkeypatch.setattr(text, "BLOCK_BYTES", 64)
     rows = '1,2,3,"two\nlines"\n' * 300
     with pytest.warns(sf.SurveyWarning, match="'c'.*'<5' among its numbers"):
         table = sf.read(saved(tmp_path, f"a,b,c,d\n{rows}1.5,02,<5,\n"))

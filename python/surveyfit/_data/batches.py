@@ -69,6 +69,11 @@ class Source(ABC):
             return pl.DataFrame(height=self.height)
         return pl.concat(self.run(Task(pl.DataFrame.clone, (self.leaf(_frame),), columns)))
 
+    def load_all(self) -> pl.DataFrame:
+        return (
+            self.load(frozenset(self.schema)) if self.height else pl.DataFrame(schema=self.schema)
+        )
+
     def leaf(self, function: Callable[..., Any], *names: str) -> Any:
         return Streamed(self, function, names, frozenset(names), reads_batch=True)
 

@@ -50,7 +50,12 @@ def all_rows(frame: Any) -> Rows:
 def subset(frame: Any, names: Iterable[str]) -> pl.DataFrame:
     if isinstance(frame, ScannedFrame):
         return frame.subset(names)
-    return pl.DataFrame([frame.get_column(name) for name in names])
+    return pick(frame, list(names))
+
+
+def pick(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    """Columns in memory, without the cost of planning a query."""
+    return frame if frame.columns == names else pl.DataFrame([frame.get_column(n) for n in names])
 
 
 def _from_pandas(data: Any) -> pl.DataFrame:

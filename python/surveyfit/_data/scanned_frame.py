@@ -52,7 +52,8 @@ class ScannedFrame(Loadable):
         """The columns that an expression reads."""
         self.empty.lazy().select(expression).collect_schema()
         meta = expression.meta
-        if not (self.loads or meta.is_literal(allow_aliasing=True) or meta.is_row_separable()):
+        is_literal = meta.is_literal(allow_aliasing=True)
+        if not (self.loads or is_literal or meta.is_row_separable(schema=self.empty.schema)):
             raise SurveyError(
                 f"The expression {str(expression)[:200]} looks at other rows, which a scan reads "
                 "in separate batches. Compute it beforehand, or load the data with read."

@@ -1,139 +1,120 @@
-"""What the text in each column of a CSV file stands for, judged from all of its rows."""
+"""What the text in each column of a delimited file stands for, judged from all of its rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
-from surveyfit._errors import SurveyError, warn
-from surveyfit._files.shard import Options
+from surveyfit import _core
+from surveyfit._errors import SurveyError, listing, warn
+from surveyfit._files.options import Options
 
 MISSING_TEXTS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".")
+# Of those, the ones that are also a country or an answer.
+_POSSIBLE_LABELS = ("NA", "N/A", "n/a")
 # A column with at least this share of numbers was probably meant to have nothing else.
 _MOSTLY = 0.75
-_MINUS = "\u2212"
-_SPACES = " \u00a0\u202f"
+
+Evidence = Mapping[str, "_core.Evidence"]
 
 
-def _number_pattern(decimal: str) -> str:
-    grouping = f"[{',' if decimal == '.' else '.'}{_SPACES}']"
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{grouping}[0-9]{{3}})+)"
-    digits = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
-    return rf"^[-+{_MINUS}]?(?:{digits}(?:[eE][-+]?[0-9]+)?|(?i:inf(?:inity)?))$"
+@dataclass(frozen=True)
+class Conventions:
+    """How a file writes its values."""
+
+    decimal: str
+    missing_texts: Sequence[str]
+    missing_numbers: list[float]
+    quotes_protect: bool
+    """Whether quotes keep a missing text as a label. What the user lists is always missing."""
+    keep_zeros: bool
+
+    @staticmethod
+    def of(options: Options, decimal: str) -> "Conventions":
+        is_default = options.missing is None
+        texts = MISSING_TEXTS if options.missing is None else [t.strip() for t in options.missing]
+        numbers = options.missing_numbers(decimal)
+        return Conventions(decimal, texts, numbers, is_default, options.leading_zeros == "keep")
 
 
-@dataclass
-class _Evidence:
-    values: int = 0
-    numbers: int = 0
-    is_integer: bool = True
-    is_boolean: bool = True
-    is_identifier: bool = False
-    decimals: set[str] = field(default_factory=lambda: {".", ","})
+def usual_decimal(separator: str) -> str:
+    return "," if separator == ";" else "."
+
+
+def _decimals(seen: "_core.Evidence") -> list[str]:
     """The decimal marks under which every value is a number."""
-    marked: str | None = None
-    """A number with a point or a comma."""
-    stray: str | None = None
-    """A value that is no number."""
-
-    def observe(self, texts: pl.Series, keep_zeros: bool) -> None:
-        self.values += len(texts)
-        if texts.is_empty():
-            return
-        self.is_boolean = (
-            self.is_boolean
-            and texts[0][:1] in "tTfF"
-            and texts.str.to_lowercase().is_in(["true", "false"]).all()
-        )
-        if keep_zeros and not self.is_identifier:
-            self.is_identifier = (
-                texts.filter(texts.str.starts_with("0")).str.contains("^0[0-9]+$").any()
-            )
-        others = texts.filter(texts.cast(pl.Int64, strict=False).is_null())
-        self.numbers += len(texts) - len(others)
-        if others.is_empty():
-            return
-        # Too many digits for an integer would lose some as a float.
-        self.is_identifier |= others.str.contains("^[0-9]{19,}$").any()
-        self.is_integer = False
-        matches = {mark: others.str.contains(_number_pattern(mark)) for mark in ".,"}
-        self.decimals -= {mark for mark, match in matches.items() if not match.all()}
-        is_number = matches["."] | matches[","]
-        self.numbers += int(is_number.sum())
-        self.stray = self.stray or next(iter(others.filter(~is_number).head(1)), None)
-        self.marked = self.marked or next(
-            iter(others.filter(is_number & others.str.contains("[.,]")).head(1)), None
-        )
+    return [mark for mark, is_out in zip(".,", seen.rules_out, strict=True) if not is_out]
 
 
-class ColumnTypes:
-    def __init__(self, names: Sequence[str], options: Options, separator: str) -> None:
-        self._evidence = {name: _Evidence() for name in names}
-        self._missing = ["", *(MISSING_TEXTS if options.missing is None else options.missing)]
-        self._options, self._usual = options, "," if separator == ";" else "."
-        self._decimal, self._schema = ".", pl.Schema()
+def _certain_decimals(evidence: Evidence) -> set[str]:
+    marks = (_decimals(seen) for seen in evidence.values() if seen.marked and not seen.has_code)
+    return {each[0] for each in marks if len(each) == 1}
 
-    def observe(self, table: pl.DataFrame) -> None:
-        for texts in self._cleaned(table, list(self._evidence)):
-            self._evidence[texts.name].observe(
-                texts.alias("").drop_nulls(), self._options.leading_zeros == "keep"
+
+def find_decimal(evidence: Evidence, separator: str) -> str:
+    certain = _certain_decimals(evidence)
+    return certain.pop() if len(certain) == 1 else usual_decimal(separator)
+
+
+def refuse_doubtful_marks(evidence: Evidence, names: list[str], separator: str) -> None:
+    """Thousands are believed only where the separator and another column both bear them out."""
+    if _certain_decimals(evidence) == {usual_decimal(separator)}:
+        return
+    decimal = find_decimal(evidence, separator)
+    for name in names:
+        seen = evidence[name]
+        if seen.marked and decimal not in seen.marked and len(_decimals(seen)) == 2:
+            raise SurveyError(
+                f"column {name!r} has {seen.marked!r}, which may have decimals or thousands. "
+                "Give decimal='.' or decimal=','."
             )
 
-    def decide(self, file: str, unnamed: Sequence[str]) -> pl.Schema:
-        """`unnamed` columns are left out if they are empty."""
-        self._decimal = self._options.decimal or self._find_decimal()
-        for name, seen in self._evidence.items():
-            if seen.values == 0 and name in unnamed:
-                continue
-            if seen.values == 0:
-                self._schema[name] = pl.Null()
-            elif seen.is_boolean:
-                self._schema[name] = pl.Boolean()
-            elif self._decimal in seen.decimals and not seen.is_identifier:
-                self._schema[name] = pl.Int64() if seen.is_integer else pl.Float64()
-            else:
-                self._schema[name] = pl.String()
-                if not seen.is_identifier and seen.numbers >= _MOSTLY * seen.values:
-                    warn(
-                        f"Column {name!r} of {file} is read as text, because it has "
-                        f"{seen.stray or seen.marked!r} among its numbers. If that means missing, "
-                        "list it in missing=; if it is a number, give decimal=."
-                    )
-        return self._schema
 
-    def convert(self, table: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-        def converted(name: str) -> pl.Expr:
-            text, dtype = pl.selectors.by_name(name).as_expr(), self._schema[name]
-            if dtype == pl.Null:
-                return pl.repeat(None, pl.len()).alias(name)
-            if dtype == pl.Boolean:
-                return text.str.to_lowercase() == "true"
-            if dtype == pl.Float64:
-                grouping = "," if self._decimal == "." else "."
-                changes = dict.fromkeys(f"{grouping}{_SPACES}'", "") | {
-                    self._decimal: ".",
-                    _MINUS: "-",
-                }
-                text = text.str.replace_many(changes)
-            return text.cast(dtype)
+def column_types(evidence: Evidence, decimal: str) -> dict[str, pl.DataType]:
+    # Quotes mark text only in a file that leaves its numbers bare.
+    quotes_matter = any(seen.numbers == seen.values > seen.quoted for seen in evidence.values())
 
-        return self._cleaned(table, names).select(map(converted, names))
+    def dtype(seen: "_core.Evidence") -> pl.DataType:
+        if seen.values == 0:
+            return pl.String() if seen.has_protected_label and quotes_matter else pl.Null()
+        if seen.booleans == seen.values:
+            return pl.Boolean()
+        is_code = seen.has_code or (seen.has_quoted_code and quotes_matter)
+        if is_code or decimal not in _decimals(seen):
+            return pl.String()
+        return pl.Int64() if seen.integers == seen.values else pl.Float64()
 
-    def _cleaned(self, table: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-        return table.select(
-            pl.selectors.by_name(names).str.strip_chars().replace(self._missing, None)
+    return {name: dtype(seen) for name, seen in evidence.items()}
+
+
+def warn_of_strays(evidence: Evidence, texts: list[str], decimal: str, file: str) -> None:
+    for name in texts:
+        seen = evidence[name]
+        is_spoilt = decimal not in _decimals(seen) and not seen.has_code
+        if is_spoilt and seen.numbers >= _MOSTLY * seen.values:
+            warn(
+                f"Column {name!r} of {file} is read as text, because it has "
+                f"{seen.stray or seen.marked!r} among its numbers. If that means missing, "
+                "list it in missing=; if it is a number, give decimal=."
+            )
+
+
+def warn_of_lost_labels(evidence: Evidence, texts: list[str], file: str) -> None:
+    """A bare NA is plainly missing where other labels have quotes, or numbers are NA too."""
+    numbers = [seen for seen in evidence.values() if seen.stray is None]
+    among_numbers = {MISSING_TEXTS[k] for seen in numbers for k in seen.missing_seen}
+    doubtful: dict[str, list[str]] = {}
+    for name in texts:
+        seen = evidence[name]
+        if seen.quoted == seen.values or seen.stray is None:
+            continue
+        has_country_codes = len(seen.stray) == 2 and seen.stray.isupper()
+        for text in (MISSING_TEXTS[k] for k in seen.missing_seen):
+            if text in _POSSIBLE_LABELS and (text not in among_numbers or has_country_codes):
+                doubtful.setdefault(text, []).append(name)
+    for text, names in doubtful.items():
+        warn(
+            f"In {file}, {text!r} is read as missing among the labels of "
+            f"{listing(map(repr, names))}. If it is a label, give missing='', or a list of just "
+            "the texts that do mean missing."
         )
-
-    def _find_decimal(self) -> str:
-        marked = {name: e for name, e in self._evidence.items() if e.marked and e.decimals}
-        certain = {next(iter(e.decimals)) for e in marked.values() if len(e.decimals) == 1}
-        decimal = next(iter(certain)) if len(certain) == 1 else self._usual
-        for name, seen in marked.items():
-            # Thousands are believed only where the separator and another column both bear them out.
-            as_thousands = len(seen.decimals) == 2 and decimal not in str(seen.marked)
-            if as_thousands and certain != {self._usual}:
-                raise SurveyError(
-                    f"column {name!r} has {seen.marked!r}, which may have decimals or thousands. "
-                    "Give decimal='.' or decimal=','."
-                )
-        return decimal

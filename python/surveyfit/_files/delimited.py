@@ -1,177 +1,148 @@
 """CSV as people save it: any separator, a title above the header, blank rows."""
 
-import csv
-import io
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain
 
 import polars as pl
 
+from surveyfit import _core
 from surveyfit._errors import SurveyError, listing, warn
-from surveyfit._files.column_types import ColumnTypes
-from surveyfit._files.shard import Location, Options, Shard, chosen_columns
-from surveyfit._files.text import chunks, detect_encoding
+from surveyfit._files import column_types as types
+from surveyfit._files.column_types import Conventions, Evidence
+from surveyfit._files.header import find_header
+from surveyfit._files.location import Location
+from surveyfit._files.options import Options
+from surveyfit._files.shard import Shard
+from surveyfit._files.text import Text
 
-_SEPARATORS = ",;\t|"
-_RECORDS_SNIFFED = 200
+# Holds the header and some rows of a file with 100,000 columns.
+_START_BYTES = 1 << 22
+# The other columns have a say in the decimal mark, on the strength of this much text.
+_SAMPLE_CHARACTERS = 1 << 19
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
 class DelimitedShard(Shard):
-    """Opening it reads the whole file once, so that no late value can contradict a type."""
+    """One pass judges and converts the columns in use, so no late value can contradict a type."""
+
+    honours = frozenset({"encoding", "separator", "decimal", "leading_zeros", "missing"})
 
     def __init__(self, location: Location, options: Options) -> None:
         super().__init__(location)
-        self._encoding = detect_encoding(location, options.encoding)
-        start = next(chunks(location, self._encoding, True, 1 << 20), b"").decode()
-        self._separator = options.separator or _find_separator(start)
-        self._names, self._skipped = _find_header(start, self._separator, location)
-        columns = chosen_columns([name for name in self._names if name], options.columns)
-        self._names = [name or f"column_{k}" for k, name in enumerate(self._names)]
-        unnamed = [name for name in self._names if name not in columns and options.columns is None]
-        if twice := [repr(name) for name, count in Counter(self._names).items() if count > 1]:
+        self._options, self._text = options, Text(location, options.encoding)
+        start = self._text.start(_START_BYTES)
+        self._header = find_header(start, options.separator)
+        self.names = [name or f"column_{k}" for k, name in enumerate(self._header.names)]
+        if twice := [repr(name) for name, count in Counter(self.names).items() if count > 1]:
             raise SurveyError(f"its header has {listing(twice)} more than once. Rename one.")
+        self._places = {name: k for k, name in enumerate(self.names)}
+        self._separator = self._header.dialect.separator
+        self._decimal = options.decimal or types.usual_decimal(self._separator)
+        self._texts: set[str] = set()
+        """The columns that are known to be text."""
+        self._sample = start[:_SAMPLE_CHARACTERS]
+        self._evidence: Evidence = {}
+        self._last_label: str | None = None
 
-        self._types = ColumnTypes(
-            (options.columns and columns) or self._names, options, self._separator
+    def frames(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        return self._parse(columns, chain(self._text.blocks(), [None]))
+
+    def _read_with(self, absent: list[str]) -> list[str]:
+        """A copy of the shard, too, parses its text once."""
+        return self._columns
+
+    def _parse(self, columns: list[str], blocks: Iterable[str | None]) -> Iterator[pl.DataFrame]:
+        reader = _core.DelimitedReader(
+            self._header.dialect,
+            len(self.names),
+            Conventions.of(self._options, self._decimal),
+            [(self._places[name], name in self._texts) for name in columns],
+            self._header.lines,
         )
-        self._has_blank_rows, self.height, line = False, 0, self._skipped
-        last: tuple[str | None, ...] = ()
-        for chunk in self._chunks():
-            table = self._parse_checked(chunk, line)
-            filled = _without_blank_rows(table)
-            self._has_blank_rows |= filled.height < table.height
-            self._types.observe(filled)
-            last = filled.row(-1) if filled.height else last
-            self.height, line = self.height + filled.height, line + chunk.count(b"\n")
-        self.schema = self._types.decide(str(location), unnamed)
-        if (label := next(filter(None, last), "")).strip(" :").lower() in _TOTALS:
-            warn(
-                f"The last row of {location} is labelled {label!r}, and is read as data. If it "
-                "sums the others, remove it."
-            )
+        for block in blocks:
+            try:
+                batch = reader.read(block)
+            except _core.KernelError as error:
+                raise self._malformed(*error.args) from None
+            frame = pl.DataFrame(batch) if columns else pl.DataFrame(height=batch.height)
+            frame.columns = columns
+            yield frame
+        if self.schema is None:
+            self._evidence = {
+                **self._evidence,
+                **dict(zip(columns, reader.evidence(), strict=True)),
+            }
+            self._last_label = reader.last_label
 
-    def frames(self, columns: list[str], rows: range, batch_rows: int) -> Iterator[pl.DataFrame]:
-        for chunk in self._chunks():
-            if self._has_blank_rows:
-                table = _without_blank_rows(self._parse(chunk, self._names))
-            else:
-                table = self._parse(chunk, columns)
-            yield self._types.convert(table, columns)
+    def _first_pass(self, columns: list[str]) -> None:
+        # A fault in the sample is met again in the whole, where its line is known.
+        with suppress(SurveyError):
+            for _ in self._parse(self.names, [self._sample]):
+                pass
+        self._decimal = self._options.decimal or types.find_decimal(self._evidence, self._separator)
+        sampled = types.column_types(self._evidence, self._decimal)
+        self._texts = {
+            n for n, seen in self._evidence.items() if seen.stray and sampled[n] == pl.String
+        }
+        self._sample, supposed = "", self._decimal
 
-    def _chunks(self) -> Iterator[bytes]:
-        skipped = self._skipped
-        for chunk in chunks(self.location, self._encoding, True):
-            if body := chunk.split(b"\n", skipped)[-1]:
-                yield body
-            skipped = 0
-
-    def _parse(self, chunk: bytes, columns: list[str]) -> pl.DataFrame:
-        # A header of the full width keeps a blank first row from setting it.
-        header = self._separator.join(map(str, range(len(self._names)))).encode()
-        places = sorted(map(self._names.index, columns))
-        table = pl.read_csv(
-            header + b"\n" + chunk, separator=self._separator, infer_schema=False, columns=places
+        found = self._spooled(columns)
+        if self._options.decimal is None:
+            types.refuse_doubtful_marks(self._evidence, columns, self._separator)
+            self._decimal = types.find_decimal(self._evidence, self._separator)
+        dtypes = types.column_types(self._evidence, self._decimal)
+        self._texts = {name for name in columns if dtypes[name] == pl.String}
+        self.schema = pl.Schema(
+            {n: dtypes[n] for n in columns if not self._is_margin(n, dtypes[n])}
         )
-        return table.rename({str(place): self._names[place] for place in places})
 
-    def _parse_checked(self, chunk: bytes, line: int) -> pl.DataFrame:
-        """Polars pads a short row with nulls, which would hide a truncated file."""
-        try:
-            table = self._parse(chunk, self._names)
-        except pl.exceptions.PolarsError:
-            self._require_full_rows(chunk, line)
-            raise SurveyError(
-                "its quotes do not pair up. Double a quote inside a quoted field."
-            ) from None
-        if (
-            chunk.count(self._separator.encode()) != table.height * (table.width - 1)
-            or b'"' in chunk
-        ):
-            self._require_full_rows(chunk, line)
-        return table
+        def is_misread(name: str) -> bool:
+            seen = self._evidence[name]
+            if name in self._texts:
+                return seen.misread or found[name] != pl.String
+            return seen.marked is not None and self._decimal != supposed
 
-    def _require_full_rows(self, chunk: bytes, line: int) -> None:
-        for end, fields in _records(chunk.decode(), self._separator):
-            if len(fields) != len(self._names) and "".join(fields).strip():
-                raise SurveyError(
-                    f"line {line + end:,} has {len(fields)} fields, and the header "
-                    f"{len(self._names)}: {self._separator.join(fields)[:60]!r}. Remove a note "
-                    f"below the table, quote a value that holds {self._separator!r}, or fetch a "
-                    "truncated file again."
-                )
+        # Rarely, a late row overturns a type or the decimal mark, and its column is read again.
+        if (misread := list(filter(is_misread, columns))) and self._spool is not None:
+            self._spooled(misread)
+        self._warn([name for name in columns if name in self._texts])
+        self._evidence = {}
 
+    def _is_margin(self, name: str, dtype: pl.DataType) -> bool:
+        """A spreadsheet saves empty cells beside the table, if they were ever formatted."""
+        is_unnamed = not self._header.names[self._places[name]]
+        return is_unnamed and dtype == pl.Null and name not in (self._options.columns or ())
 
-def _without_blank_rows(table: pl.DataFrame) -> pl.DataFrame:
-    def is_blank(column: pl.Series) -> pl.Series:
-        return column.alias("").str.strip_chars().fill_null("") == ""
-
-    if table.width == 1:
-        # There, a blank line is a missing value.
-        return table
-    blank = pl.repeat(True, table.height, eager=True)
-    for column in table:
-        if not (blank := blank & is_blank(column)).any():
-            return table
-    return table.filter(~blank)
-
-
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each with the number of its last line."""
-    reader = csv.reader(io.StringIO(text, newline="\n"), delimiter=separator)
-    try:
-        for fields in reader:
-            yield reader.line_num, fields
-    except csv.Error as error:
-        raise SurveyError(
-            f"a record near line {reader.line_num:,} is malformed ({error})."
-        ) from None
-
-
-def _usual_width(text: str, separator: str) -> tuple[int, int]:
-    """The commonest number of fields, and how many of the first records have it."""
-    first = islice(_records(text, separator), _RECORDS_SNIFFED)
-    widths = Counter(len(fields) for _, fields in first if "".join(fields).strip())
-    return max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
-
-
-def _find_separator(text: str) -> str:
-    if text[:4] == "sep=" and text[5:6] == "\n":
-        return text[4]
-    found = {separator: _usual_width(text, separator) for separator in _SEPARATORS}
-    best = max(found, key=lambda each: (found[each][0] > 1, *found[each][::-1]))
-    # Decimal commas split every row but the header, so they reach one record fewer.
-    return best if found[best][0] > 1 else ","
-
-
-def _find_header(text: str, separator: str, location: Location) -> tuple[list[str], int]:
-    """The names, and the number of lines up to their end."""
-    width = _usual_width(text, separator)[0]
-    sniffed = islice(_records(text, separator), _RECORDS_SNIFFED)
-    first = [(end, [field.strip() for field in fields]) for end, fields in sniffed]
-    used = len({k for _, fields in first for k, field in enumerate(fields[:width]) if field})
-    title = None
-    for (end, fields), (_, following) in zip(first, [*first[1:], (0, [])], strict=False):
-        filled = [field for field in fields if field]
-        if not filled:
-            continue
-        # An index column has no name, and a title starts on the left.
-        is_sparse = len(filled) * 2 <= used and (bool(fields[0]) or not any(fields[used - 1 :]))
-        stands_apart = not any(following) or fields[0].startswith(("#", "sep="))
-        if is_sparse or (len(fields) != width and stands_apart):
-            title = title if stands_apart else separator.join(filled)
-            continue
-        if all(map(_is_number, filled)):
-            break
-        if title is not None and not any(map(_is_number, following)):
+    def _warn(self, texts: list[str]) -> None:
+        if (title := self._header.doubtful_title) is not None:
             warn(
-                f"In {location}, {title[:60]!r} is skipped as a title. "
+                f"In {self.origin}, {title[:60]!r} is skipped as a title. "
                 "If it is the header, give separator=."
             )
-        return fields, end
-    raise SurveyError("it has no header row of column names. Add one, or give separator=.")
+        types.warn_of_strays(self._evidence, texts, self._decimal, self.origin)
+        if self._options.missing is None:
+            types.warn_of_lost_labels(self._evidence, texts, self.origin)
+        if (self._last_label or "").strip(" :").lower() in _TOTALS:
+            warn(
+                f"The last row of {self.origin} is labelled {self._last_label!r}, and is read as "
+                "data. If it sums the others, remove it."
+            )
 
-
-def _is_number(field: str) -> bool:
-    return field.lstrip("+-").replace(",", "").replace(".", "").isdigit()
+    def _malformed(self, cause: str, line: int, fields: int, excerpt: str) -> SurveyError:
+        if cause == "ragged":
+            return SurveyError(
+                f"line {line:,} has {fields} fields, and the header {len(self.names)}: "
+                f"{excerpt!r}. Remove a note below the table, quote a value that holds "
+                f"{self._separator!r}, or fetch a truncated file again."
+            )
+        if cause == "text_after_quote":
+            return SurveyError(
+                f"the record at line {line:,} has text after a closing quote: {excerpt!r}. "
+                'Double a quote inside a quoted field, as in "a ""b"" c".'
+            )
+        return SurveyError(
+            f"the record at line {line:,} never ends: {excerpt!r}. Look for a stray quote, or "
+            "fetch a truncated file again."
+        )

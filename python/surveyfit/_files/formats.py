@@ -1,79 +1,136 @@
-"""Finding files, and the reader for each."""
+"""Telling a file's format by its first bytes, and choosing its reader."""
 
-import glob
-import os
-import zipfile
-from pathlib import Path
+import re
 
-from surveyfit._arguments import as_list
 from surveyfit._errors import SurveyError
-from surveyfit._files.delimited import DelimitedShard
-from surveyfit._files.ipums import IpumsShard
-from surveyfit._files.shard import ColumnarShard, Location, Options, Shard, reading
-from surveyfit._files.statistical import SUFFIXES, StatisticalShard
+from surveyfit._files.location import Location
+from surveyfit._files.options import Options
+from surveyfit._files.shard import Shard
+from surveyfit._files.text import marked_encoding
 
-_TEXT_SUFFIXES = (".csv", ".tsv")
-_COLUMNAR = {
-    "parquet": (b"PAR1", (".parquet", ".pq")),
-    "arrow": (b"ARROW1", (".arrow", ".feather", ".ipc")),
-    "stream": (b"\xff\xff\xff\xff", (".arrows",)),
+_START_BYTES = 4096
+_SIGNATURES = {
+    "parquet": rb"PAR1[^ -~]",
+    "arrow": rb"ARROW1\x00",
+    "stream": rb"\xff\xff\xff\xff",
+    "xpt": rb"HEADER RECORD\*{7}LIB",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    # Before Stata 13: the format's number, the byte order, and a one.
+    "dta": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01",
+    "sav": rb"\$FL[23]",
+    "por": rb".{0,200}SPSS PORT FILE|.{440,480}SPSSPORT",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "workbook": rb"\xd0\xcf\x11\xe0",
+    "codebook": rb"(\xef\xbb\xbf)?\s*(<[?!][^>]*>\s*)*<(\w+:)?codeBook\b",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*|LIB CONTROL ",
+    "a SAS catalog": rb"\x00{12}\xc2\xea\x81\x63",
+    "an R data file": rb"RD[ABX][23]\n|X\n\x00\x00\x00",
+    "an archive other than zip": rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[ \x00]",
+    "a web page": rb"(?i:(\xef\xbb\xbf)?\s*(<\?xml[^>]*>\s*)?<(!doctype html|html))",
+    "a document": rb"%PDF-|\{\\rtf|\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "JSON": rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:',
 }
+_REMEDIES = {
+    "a SAS CPORT file": "Only SAS opens these: save it from there as .sas7bdat or .xpt.",
+    "a SAS catalog": "Give the .sas7bdat file that goes with it.",
+    "an R data file": "Save it from R with arrow::write_parquet.",
+    "an archive other than zip": "Unpack it first.",
+    "a web page": "The download may have failed: fetch the data file again.",
+    "a document": "Give the data file that goes with it.",
+    "JSON": "Read it with polars.read_json or read_ndjson.",
+    "binary": "Check that it is whole, or save it as Parquet or CSV.",
+}
+COLUMNAR = ("parquet", "arrow", "stream")
+STATISTICAL = ("xpt", "sas7bdat", "dta", "sav", "por")
+BINARY_SUFFIXES = (
+    *(".parquet", ".pq", ".arrow", ".arrows", ".feather", ".ipc", ".xpt", ".sas7bdat", ".dta"),
+    *(".sav", ".zsav", ".por", ".zip"),
+)
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin"}
+_DOCUMENT_PARTS = {"word/document.xml", "ppt/presentation.xml"}
 
 
-def find_files(given: object) -> list[Path]:
-    """A pattern's or a folder's files are in the order of their names."""
-    files = []
-    for entry in as_list(given) or [given]:
-        if not isinstance(entry, str | os.PathLike):
-            raise SurveyError(
-                f"{entry!r} is not a path. Give a file, a folder, a pattern or a list."
-            )
-        path = Path(os.path.expanduser(entry))
-        if os.path.isdir(path):
-            found = [each for each in path.iterdir() if not each.name.startswith((".", "_"))]
-        elif os.path.exists(path):
-            found = [path]
-        else:
-            found = list(map(Path, glob.glob(str(path), recursive=True)))
-        if not (found := sorted(each.absolute() for each in found if each.is_file())):
-            raise SurveyError(f"No file is at {os.fspath(entry)!r}. Check the path.")
-        files += found
-    return files
+def format_of(location: Location) -> str:
+    """One of the signatures' names, or "text", "fixed_width", "binary" or "empty"."""
+    start = location.start(_START_BYTES)
+    kind = next((k for k, magic in _SIGNATURES.items() if re.match(magic, start, re.DOTALL)), None)
+    if kind == "zip":
+        return _format_of_zip(location, start)
+    if kind is not None:
+        return kind
+    if 0 in start and not marked_encoding(start):
+        return "binary"
+    suffix = location.name.suffix.lower()
+    if (
+        suffix == ".dat"
+        and (codebook := codebook_of(location))
+        and format_of(codebook) == "codebook"
+    ):
+        return "fixed_width"
+    return "text" if start.strip() else "empty"
 
 
-def open_shards(path: Path, options: Options) -> list[Shard]:
-    with reading(path):
-        with path.open("rb") as stream:
-            start = stream.read(8)
-        location, suffix = Location(path), path.suffix.lower()
-        plain = path.with_suffix("") if suffix == ".gz" else path
-        for kind, (magic, _) in _COLUMNAR.items():
-            if start.startswith(magic):
-                return [ColumnarShard(location, kind)]
-        if any(suffix in suffixes for _, suffixes in _COLUMNAR.values()):
-            raise SurveyError(
-                f"it does not begin as a {suffix} file does. Fetch or write it again."
-            )
-        if suffix in SUFFIXES:
-            return [StatisticalShard(location)]
-        if suffix == ".xml":
-            return [IpumsShard(path, None, options)]
-        if plain.suffix.lower() == ".dat":
-            if not plain.with_suffix(".xml").is_file():
-                raise SurveyError(f"its DDI codebook, {plain.stem}.xml, is not beside it.")
-            return [IpumsShard(plain.with_suffix(".xml"), path, options)]
-        if not start.startswith(b"PK\x03\x04"):
-            return [DelimitedShard(location, options)]
-        return [DelimitedShard(Location(path, name), options) for name in _tables_in_zip(path)]
+def _format_of_zip(location: Location, start: bytes) -> str:
+    parts = {each.members[-1] for each in location.contents()}
+    if parts & _WORKBOOK_PARTS or b"opendocument.spreadsheet" in start:
+        return "workbook"
+    return "a document" if parts & _DOCUMENT_PARTS or b"opendocument." in start else "zip"
 
 
-def _tables_in_zip(path: Path) -> list[str]:
-    with zipfile.ZipFile(path) as archive:
-        names = sorted(name for name in archive.namelist() if not name.startswith("__MACOSX"))
-    if len(names) == 1 and names[0].endswith(".txt"):
-        return names
-    if tables := [name for name in names if name.lower().endswith(_TEXT_SUFFIXES)]:
-        return tables
-    raise SurveyError(
-        "it is an archive or a workbook with no CSV file. Unzip it, or save it as CSV."
+def codebook_of(data: Location) -> Location | None:
+    return data.beside(f"{data.name.stem}.xml")
+
+
+def is_table(kind: str) -> bool:
+    return kind not in _REMEDIES and kind != "empty"
+
+
+def open_shard(location: Location, kind: str, options: Options) -> Shard:
+    """Readers are imported on demand, as the command's time to start counts."""
+    suffix = location.name.suffix.lower()
+    if kind in _REMEDIES:
+        what = (
+            "not text, nor a format that surveyfit reads"
+            if kind == "binary"
+            else f"{kind}, not a table that surveyfit reads"
+        )
+        raise SurveyError(f"it is {what}. {_REMEDIES[kind]}")
+    if kind in COLUMNAR:
+        from surveyfit._files.columnar import ColumnarShard
+
+        return ColumnarShard(location, kind)
+    if kind in STATISTICAL:
+        from surveyfit._files.statistical import StatisticalShard
+
+        return StatisticalShard(location, kind, options)
+    if kind == "workbook":
+        from surveyfit._files.workbook import open_workbook
+
+        return open_workbook(location, options)
+    if kind in ("codebook", "fixed_width") or suffix == ".xml":
+        from surveyfit._files.ipums import IpumsShard
+
+        if kind == "fixed_width" and (codebook := codebook_of(location)):
+            return IpumsShard(codebook, location, options)
+        return IpumsShard(location, None, options)
+    return _open_text(location, suffix, options)
+
+
+def _open_text(location: Location, suffix: str, options: Options) -> Shard:
+    from surveyfit._files.delimited import DelimitedShard
+
+    if suffix not in (*BINARY_SUFFIXES, ".dat"):
+        return DelimitedShard(location, options)
+    # Any text can pass for one column, so a name that says otherwise counts for something.
+    doubt = (
+        f"If it has fixed widths, put its DDI codebook, {location.name.stem}.xml, beside it."
+        if suffix == ".dat"
+        else f"It does not begin as a {suffix} file does either: fetch or write it again."
     )
+    try:
+        shard = DelimitedShard(location, options)
+    except SurveyError as error:
+        raise SurveyError(f"{error} {doubt}") from None
+    if len(shard.names) == 1 and options.separator is None:
+        raise SurveyError(f"it is text with no separator. {doubt}")
+    return shard

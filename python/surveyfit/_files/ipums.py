@@ -8,8 +8,10 @@ from xml.etree import ElementTree
 import polars as pl
 
 from surveyfit._errors import SurveyError, listing
-from surveyfit._files.shard import Location, Options, Shard
-from surveyfit._files.text import chunks, detect_encoding
+from surveyfit._files.location import Location
+from surveyfit._files.options import Options
+from surveyfit._files.shard import Shard
+from surveyfit._files.text import Text
 
 MOST_CODEBOOK_BYTES = 1 << 26
 MOST_TAGS = 2_000_000
@@ -47,10 +49,10 @@ class _NoDoctype(ElementTree.TreeBuilder):
         raise SurveyError("a DDI codebook has no DOCTYPE, and this file has one.")
 
 
-def _parse_codebook(path: Path) -> ElementTree.Element:
-    if path.stat().st_size > MOST_CODEBOOK_BYTES:
+def _parse_codebook(path: Location) -> ElementTree.Element:
+    content = path.start(MOST_CODEBOOK_BYTES + 1)
+    if len(content) > MOST_CODEBOOK_BYTES:
         raise SurveyError(f"a codebook can have at most {MOST_CODEBOOK_BYTES >> 20} MB.")
-    content = path.read_bytes()
     if content.count(b"<") + content.count(b"=") > MOST_TAGS:
         raise SurveyError(f"a codebook can have at most {MOST_TAGS:,} tags and attributes.")
     try:
@@ -87,17 +89,20 @@ def _read_field(variable: ElementTree.Element) -> _Field:
 class IpumsShard(Shard):
     """A hierarchical extract gives one kind of record, with its household's variables attached."""
 
-    def __init__(self, codebook: Path, data: Path | None, options: Options) -> None:
+    honours = frozenset({"labels", "encoding", "records"})
+
+    def __init__(self, codebook: Location, data: Location | None, options: Options) -> None:
         root = _parse_codebook(codebook)
         if len(variables := root.findall("{*}dataDscr/{*}var")) > MOST_VARIABLES:
             raise SurveyError(f"a codebook can list at most {MOST_VARIABLES:,} variables.")
         fields = {variable.get("name", ""): _read_field(variable) for variable in variables}
         if not fields:
             raise SurveyError(f"{codebook.name} lists no variables, so it is not a DDI codebook.")
-        super().__init__(Location(data or _find_data(codebook, root.findtext(".//{*}fileName"))))
+        data = data or _find_data(codebook, root.findtext(".//{*}fileName"))
+        super().__init__(data)
         self.codebook, declared = codebook, root.find(".//{*}fileType")
         charset = None if declared is None else declared.get("charset")
-        self._encoding = detect_encoding(self.location, options.encoding or charset)
+        self._text = Text(data, options.encoding or charset)
 
         groups = {
             g.get("rectype", ""): g.get("recidvar", "") for g in root.iterfind(".//{*}recGrp")
@@ -113,13 +118,13 @@ class IpumsShard(Shard):
         }
         empty = pl.DataFrame(schema={"line": pl.String, "household": pl.String})
         self.schema = self._parse(empty, list(self._fields)).schema
-        self.height = sum(lines.height for lines in self._lines())
+        self.names = list(self._fields)
 
-    def frames(self, columns: list[str], rows: range, batch_rows: int) -> Iterator[pl.DataFrame]:
+    def frames(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         return (self._parse(lines, columns) for lines in self._lines())
 
     def paths(self) -> list[Path]:
-        return [self.codebook, self.location.path]
+        return [self.codebook.path, *super().paths()]
 
     def value_labels(self) -> dict[str, dict[float | str, str]]:
         return {name: field.labels for name, field in self._fields.items() if field.labels}
@@ -137,7 +142,7 @@ class IpumsShard(Shard):
     def _lines(self) -> Iterator[pl.DataFrame]:
         line, household, before = pl.col("line"), None, 0
         width = max((f.end for f in self._fields.values() if self._is_own(f)), default=0)
-        for chunk in chunks(self.location, self._encoding, False):
+        for chunk in self._text.lines():
             lines = pl.read_lines(chunk, row_index_name="number").filter(line != "")
             if self._kind is not None and lines.height:
                 kind = self._kind.text(line)
@@ -171,12 +176,12 @@ class IpumsShard(Shard):
             )
 
 
-def _find_data(codebook: Path, declared: str | None) -> Path:
+def _find_data(codebook: Location, declared: str | None) -> Location:
     """Only beside the codebook, whatever folder it names."""
-    names = [f"{codebook.stem}.dat", Path((declared or "").replace("\\", "/")).name]
+    names = [f"{codebook.name.stem}.dat", Path((declared or "").replace("\\", "/")).name]
     for name in (
         name + suffix for name in names if name.endswith(".dat") for suffix in ("", ".gz")
     ):
-        if (codebook.parent / name).is_file():
-            return codebook.parent / name
+        if found := codebook.beside(name):
+            return found
     raise SurveyError(f"its fixed-width data, {names[0]} or {names[0]}.gz, is not beside it.")

@@ -1,14 +1,14 @@
-"""The public readers, and their options."""
+"""The public readers."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
 
-from surveyfit._arguments import one_of, texts, whole_number
+from surveyfit._arguments import whole_number
 from surveyfit._errors import SurveyError
+from surveyfit._files.options import Options
 from surveyfit._files.scan import ALL_ROWS, Paths, Scan
-from surveyfit._files.shard import Options
 
 BATCH_ROWS = 1 << 19
 
@@ -21,36 +21,41 @@ def read(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
-    missing: Sequence[str] | None = None,
+    missing: Sequence[str | float] | None = None,
     leading_zeros: str = "keep",
     records: str | None = None,
+    sheet: str | None = None,
 ) -> pl.DataFrame:
-    """Load Parquet, CSV, Arrow, SAS, Stata, SPSS or IPUMS files as one frame.
+    """Load Parquet, CSV, Arrow, Excel, SAS, Stata, SPSS or IPUMS files as one frame.
 
     Args:
-        path: A file, a folder, a pattern such as "pums/*.parquet", or a list of them. For an IPUMS
-            extract, its DDI codebook or its data.
+        path: A file, a zip archive, a folder, a pattern such as "pums/*.parquet", or a list of
+            them; "-" is standard input. For an IPUMS extract, its DDI codebook or its data.
         columns: Only these.
         labels: Turn value labels into Enums: for every fully labelled column, or for those named.
-        encoding: Of a text file that is not UTF-8 and has no byte-order mark.
+        encoding: Of text that does not declare one. By default UTF-8, or else Windows-1252.
         separator: Of a CSV file. By default it is detected.
         decimal: "." or ",". By default it is detected, and a doubtful case is an error.
-        missing: The texts that mean missing in a CSV file, besides an empty field. By default
-            NA, N/A, n/a, #N/A, NaN, nan, NULL, null and a full stop.
-        leading_zeros: "keep" reads a CSV column with values like 007 as text; "drop" as numbers.
+        missing: The texts and numbers that mean missing, in any format. In a CSV file they replace
+            the default: NA, N/A, n/a, #N/A, NaN, nan, NULL, null and a full stop.
+        leading_zeros: "keep" reads a CSV column of codes like 007 or 01.10 as text; "drop" as
+            numbers.
         records: The kind of record to take from a hierarchical extract. By default, persons.
+        sheet: The name of a workbook's sheet, if several have data.
+
+    Example:
+        >>> sf.datasets.nhanes().write_csv("nhanes.csv")
+        >>> sf.read("nhanes.csv", columns=["race", "HI_CHOL"], missing=[-9]).shape
+        (8591, 2)
     """
-    options = _options(
-        columns, labels, encoding, separator, decimal, missing, leading_zeros, records
+    options = Options.checked(
+        columns, labels, encoding, separator, decimal, missing, leading_zeros, records, sheet
     )
-    files = Scan(path, options, None, ALL_ROWS)
-    if files.height == 0:
-        return pl.DataFrame(schema=files.schema)
-    return files.load(frozenset(files.schema))
+    return Scan(path, options).load_all()
 
 
 def scan(
-    path: Paths,
+    path: Paths | pl.LazyFrame,
     *,
     client: Any = None,
     batch_rows: int = BATCH_ROWS,
@@ -59,51 +64,33 @@ def scan(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
-    missing: Sequence[str] | None = None,
+    missing: Sequence[str | float] | None = None,
     leading_zeros: str = "keep",
     records: str | None = None,
+    sheet: str | None = None,
 ) -> Scan:
-    """Open files for a design that streams them, reading only the columns that it needs.
+    """Open files, or a Polars LazyFrame, for a design that streams them.
+
+    Text is parsed once, now, into a private temporary folder that goes when the scan does.
+    `columns` keeps that small. Other formats give each pass only the columns that it needs.
 
     Args:
         client: A Dask client, whose workers see the files at the same paths.
-        batch_rows: How many rows are in memory at a time, in each process.
+        batch_rows: The most rows that are in memory at a time, in each process.
 
     The other arguments are those of `read`.
+
+    Example:
+        >>> sf.datasets.nhanes().write_parquet("nhanes.parquet")
+        >>> design = sf.Design(sf.scan("nhanes.parquet"), weights="WTMEC2YR")
+        >>> round(sf.mean(design, "HI_CHOL").table()["estimate"].item(), 3)
+        0.112
     """
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise SurveyError(
             f"client={client!r} is not a distributed.Client, which the 'dask' extra installs."
         )
-    options = _options(
-        columns, labels, encoding, separator, decimal, missing, leading_zeros, records
+    options = Options.checked(
+        columns, labels, encoding, separator, decimal, missing, leading_zeros, records, sheet
     )
-    return Scan(path, options, client, whole_number("batch_rows", batch_rows, 1, ALL_ROWS))
-
-
-def _options(
-    columns: object,
-    labels: object,
-    encoding: object,
-    separator: object,
-    decimal: object,
-    missing: object,
-    leading_zeros: object,
-    records: object,
-) -> Options:
-    if separator is not None and not (
-        isinstance(separator, str) and len(separator.encode()) == 1 and separator not in '"\r\n'
-    ):
-        raise SurveyError(
-            f"separator={separator!r} is not allowed. It must be one character, such as ';'."
-        )
-    return Options(
-        None if columns is None else texts("columns", columns) or None,
-        labels if isinstance(labels, bool) else texts("labels", labels),
-        None if encoding is None else str(encoding),
-        separator,
-        None if decimal is None else one_of("decimal", decimal, (".", ",")),
-        None if missing is None else texts("missing", missing),
-        one_of("leading_zeros", leading_zeros, ("keep", "drop")),
-        None if records is None else str(records),
-    )
+    return Scan(path, options, whole_number("batch_rows", batch_rows, 1, ALL_ROWS), client)

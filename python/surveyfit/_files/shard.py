@@ -1,60 +1,34 @@
-"""One file's table, which can be read a batch of rows and a few columns at a time."""
+"""One file's table, of which any rows and columns can be read."""
 
-import gzip
-import zipfile
+import threading
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import Any, Literal
 
 import polars as pl
 
-from surveyfit._errors import SurveyError, first_line, nearest
+from surveyfit._errors import SurveyError, first_line
+from surveyfit._files.location import Location
+from surveyfit._files.spool import Spool
+from surveyfit._files.stamps import Stamp
 
-CHUNK_BYTES = 1 << 25
-
-
-@dataclass(frozen=True)
-class Options:
-    columns: Sequence[str] | None = None
-    labels: bool | Sequence[str] = False
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    missing: Sequence[str] | None = None
-    leading_zeros: str = "keep"
-    records: str | None = None
+Labels = dict[float | str, str]
+Keep = Literal["memory", "disk", "nowhere"]
+"""Where the rows go when a file is first read."""
 
 
-@dataclass(frozen=True)
-class Location:
-    path: Path
-    member: str | None = None
-    """Within a zip archive."""
-
-    def __str__(self) -> str:
-        return str(self.path) if self.member is None else f"{self.path} ({self.member})"
-
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        """The bytes, decompressed."""
-        with self.path.open("rb") as stream:
-            if self.member is not None:
-                with zipfile.ZipFile(stream) as archive, archive.open(self.member) as inner:
-                    yield inner
-            elif stream.peek(2)[:2] == b"\x1f\x8b":
-                with gzip.GzipFile(fileobj=stream) as inflated:
-                    yield cast(IO[bytes], inflated)
-            else:
-                yield stream
+class ReadError(SurveyError):
+    """The system or a library failed to read a file, which it may yet do if asked again."""
 
 
 @contextmanager
 def reading(location: object) -> Iterator[None]:
     """Turn any reader's complaint into one that names the file."""
+    from zipfile import BadZipFile
+
     failures = (
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
@@ -62,7 +36,7 @@ def reading(location: object) -> Iterator[None]:
         EOFError,
         RuntimeError,
         ValueError,
-        zipfile.BadZipFile,
+        BadZipFile,
         zlib.error,
     )
     try:
@@ -71,84 +45,102 @@ def reading(location: object) -> Iterator[None]:
         reason = first_line(error)[:600]
         if reason.startswith("Cannot read "):
             raise
-        remedy = (
-            "" if isinstance(error, SurveyError) else ". Check that the file is whole and readable."
-        )
-        raise SurveyError(f"Cannot read {location}: {reason}{remedy}") from None
+        if isinstance(error, SurveyError):
+            raise SurveyError(f"Cannot read {location}: {reason}") from None
+        raise ReadError(
+            f"Cannot read {location}: {reason}. Check that the file is whole and readable."
+        ) from None
 
 
 class Shard(ABC):
-    schema: pl.Schema
-    height: int
-    seekable = False
-    """Whether any range of rows can be read without those before it."""
+    """A format supplies `names` and `frames`. Its rows are parsed once, and kept in a spool."""
 
-    def __init__(self, location: Location) -> None:
-        self.location, self._stamp = location, _stamp(location.path)
+    names: list[str]
+    schema: pl.Schema | None = None
+    """Left as None if only the rows can tell it. It is then the widest of the frames' types."""
+    height: int | None = None
+    """Left as None if the file does not declare it."""
+    honours: frozenset[str] = frozenset()
+    """The options that apply to the format, besides `columns` and `missing`."""
+
+    def __init__(self, location: Location | str) -> None:
+        """A text stands for a table that is no file."""
+        self.origin = str(location)
+        self.stamp = Stamp(location.path) if isinstance(location, Location) else None
+        self._spool: Spool | None = None
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own spool."""
+        return vars(self) | {"_spool": None, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     @abstractmethod
-    def frames(self, columns: list[str], rows: range, batch_rows: int) -> Iterator[pl.DataFrame]:
-        """`rows` are all of them, unless the shard is seekable."""
+    def frames(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        """All the rows of these columns in one pass, a few megabytes at a time."""
 
     def paths(self) -> list[Path]:
-        return [self.location.path]
+        return [] if self.stamp is None else [self.stamp.path]
 
-    def value_labels(self) -> dict[str, dict[float | str, str]]:
+    def value_labels(self) -> dict[str, Labels]:
         return {}
 
-    def read(self, columns: list[str], rows: range, batch_rows: int) -> Iterator[pl.DataFrame]:
-        """Batches that are neither empty nor too long, from a file that has not changed."""
-        with reading(self.location):
+    def prepare(self, columns: list[str], keep: Keep) -> None:
+        """Settle the height and these columns' types, with a pass if that takes one."""
+        self._spool = None if keep == "nowhere" else Spool(on_disk=keep == "disk")
+        self._columns = columns
+        if self.schema is None or self.height is None:
+            with reading(self.origin):
+                self._first_pass(columns)
+
+    def read(self, columns: list[str], rows: range) -> pl.DataFrame:
+        """At least one row of at least one column. Types may be narrower than the schema's."""
+        with reading(self.origin):
             self._require_unchanged()
-            found = 0
-            whole = [pl.DataFrame(height=len(rows))]
-            for frame in self.frames(columns, rows, batch_rows) if columns else whole:
-                found += frame.height
-                self._require_unchanged()
-                for first in range(0, frame.height, batch_rows):
-                    size = min(batch_rows, frame.height - first)
-                    yield frame.slice(first, size) if columns else pl.DataFrame(height=size)
-            if found != len(rows):
-                raise SurveyError(
-                    f"it has {found:,} rows where {len(rows):,} are declared, so it is truncated."
+            frame = self._slice(columns, rows)
+            self._require_unchanged()
+            self._require_height(frame.height, len(rows))
+            return frame
+
+    def _first_pass(self, columns: list[str]) -> None:
+        found = self._spooled(columns)
+        self.schema = found if self.schema is None else self.schema
+
+    def _slice(self, columns: list[str], rows: range) -> pl.DataFrame:
+        with self._lock:
+            self._spool = spool = self._spool or Spool(on_disk=True)
+            if absent := [name for name in columns if name not in spool]:
+                self._spooled(self._read_with(absent))
+        return spool.read(columns, rows)
+
+    def _read_with(self, absent: list[str]) -> list[str]:
+        """The columns to spool when some are first asked for."""
+        return absent
+
+    def _spooled(self, columns: list[str]) -> pl.Schema:
+        """Make a pass, and return the types that it found."""
+        frames = self.frames(columns)
+        height, types = 0, pl.DataFrame(schema=dict.fromkeys(columns, pl.Null))
+        for frame in frames if self._spool is None else self._spool.keeping(columns, frames):
+            height += frame.height
+            if self.schema is None:
+                types = pl.concat(
+                    [types, pl.DataFrame(schema=frame.schema)], how="diagonal_relaxed"
                 )
+        self._require_unchanged()
+        self.height = height if self.height is None else self.height
+        self._require_height(height, self.height)
+        return types.schema
 
     def _require_unchanged(self) -> None:
-        if _stamp(self.location.path) != self._stamp:
-            raise SurveyError("it has changed since it was scanned. Scan it again.")
+        if self.stamp is not None:
+            self.stamp.require_unchanged()
 
-
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
-def chosen_columns(names: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
-    for name in wanted or ():
-        if name not in names:
-            raise SurveyError(f"it has no column {name!r}. {nearest(name, names)}")
-    return list(names if wanted is None else dict.fromkeys(wanted))
-
-
-class ColumnarShard(Shard):
-    """Parquet, or an Arrow file or stream."""
-
-    def __init__(self, location: Location, kind: str) -> None:
-        super().__init__(location)
-        self._kind, self.seekable = kind, kind != "stream"
-        table = self._lazy()
-        self.schema, self.height = table.collect_schema(), table.select(pl.len()).collect().item()
-
-    def _lazy(self) -> pl.LazyFrame:
-        if self._kind == "stream":
-            return pl.read_ipc_stream(self.location.path).lazy()
-        scan = pl.scan_parquet if self._kind == "parquet" else pl.scan_ipc
-        return scan(self.location.path, glob=False, hive_partitioning=False)
-
-    def frames(self, columns: list[str], rows: range, batch_rows: int) -> Iterator[pl.DataFrame]:
-        yield (
-            self._lazy()
-            .select(pl.selectors.by_name(columns))
-            .slice(rows.start, len(rows))
-            .collect()
-        )
+    @staticmethod
+    def _require_height(found: int, declared: int) -> None:
+        if found != declared:
+            raise SurveyError(
+                f"it has {found:,} rows where {declared:,} are declared, so it is truncated."
+            )

@@ -8,31 +8,35 @@ from typing import Any
 import polars as pl
 
 from surveyfit._errors import SurveyError, optional_import
-from surveyfit._files.shard import Location, Shard
+from surveyfit._files.location import Location
+from surveyfit._files.options import Options
+from surveyfit._files.shard import Shard
 
-SUFFIXES = (".xpt", ".sas7bdat", ".dta", ".sav", ".zsav")
 _XPT_CARD = 80
 # Stata stores the labels of .a to .z at the top of its integers.
 _STATA_MISSING = 2_147_483_621
 
 
 class StatisticalShard(Shard):
-    def __init__(self, location: Location) -> None:
+    honours = frozenset({"labels"})
+
+    def __init__(self, location: Location, kind: str, options: Options) -> None:
         super().__init__(location)
-        self._metadata = _reader().ScanReadstat(str(location.path)).metadata
-        if location.path.suffix.lower() == ".xpt":
-            _require_whole_rows(location.path, self._metadata["row_length"])
+        self._location = location
+        self._metadata = _reader().ScanReadstat(str(location.on_disk())).metadata
+        if kind == "xpt":
+            _require_whole_rows(location.on_disk(), self._metadata["row_length"])
         self.schema, declared = self._lazy().collect_schema(), self._metadata.get("row_count")
         known = declared is not None and 0 < declared < 2**32 - 1
-        self.height = declared if known else self._lazy().select(pl.first()).collect().height
+        self.names, self.height = list(self.schema), declared if known else None
 
     def _lazy(self) -> pl.LazyFrame:
-        path = str(self.location.path)
+        path = str(self._location.on_disk())
         return _reader().scan_readstat(path, preserve_order=True, missing_string_as_null=True)
 
-    def frames(self, columns: list[str], rows: range, batch_rows: int) -> Iterator[pl.DataFrame]:
+    def frames(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         table = self._lazy().select(pl.selectors.by_name(columns))
-        yield from table.collect_batches(chunk_size=min(batch_rows, 1 << 20))
+        yield from table.collect_batches(chunk_size=1 << 16)
 
     def value_labels(self) -> dict[str, dict[float | str, str]]:
         variables = self._metadata.get("variables") or self._metadata.get("columns") or []
@@ -42,6 +46,7 @@ class StatisticalShard(Shard):
 
     def _labels_of(self, variable: dict[str, Any]) -> dict[float | str, str]:
         """Without those of missing values."""
+        assert self.schema is not None
         if self.schema[variable["name"]] == pl.String:
             missing = variable.get("missing_strings") or []
             return {

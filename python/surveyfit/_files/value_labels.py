@@ -7,31 +7,32 @@ import polars as pl
 
 from surveyfit._data.coding import label
 from surveyfit._errors import SurveyError, nearest
-from surveyfit._files.shard import Shard
+from surveyfit._files.shard import Labels
 
-Labels = dict[float | str, str]
+
+def merged_labels(by_file: Sequence[tuple[str, dict[str, Labels]]]) -> dict[str, Labels]:
+    known: dict[str, Labels] = {}
+    for origin, own in by_file:
+        for name, labels in own.items():
+            merged = known.setdefault(name, {})
+            if clash := [
+                code for code, text in labels.items() if merged.setdefault(code, text) != text
+            ]:
+                raise SurveyError(
+                    f"The files label {name}={label(clash[0])} differently, as in {origin}. "
+                    "Read them without labels, and recode."
+                )
+    return known
 
 
 def enum_expressions(
-    shards: Sequence[Shard],
+    known: dict[str, Labels],
     wanted: bool | Sequence[str],
     schema: pl.Schema,
     distinct: Callable[[list[str]], dict[str, set[float | str]]],
 ) -> dict[str, pl.Expr]:
     """With `wanted` true, only columns whose every value has a label: an age with one label for
     its top code stays a number."""
-    known: dict[str, Labels] = {}
-    for shard in shards if wanted else ():
-        for name, labels in shard.value_labels().items():
-            merged = known.setdefault(name, {})
-            if clash := [
-                code for code, text in labels.items() if merged.setdefault(code, text) != text
-            ]:
-                raise SurveyError(
-                    f"The files label {name}={label(clash[0])} differently, as in "
-                    f"{shard.location}. "
-                    "Read them without labels, and recode."
-                )
     names = [name for name in known if name in schema and known[name]]
     if not isinstance(wanted, bool):
         if unlabelled := [name for name in wanted if name not in names]:

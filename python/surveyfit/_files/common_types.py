@@ -1,0 +1,110 @@
+"""One type for a column that files store differently, such that equal values stay equal."""
+
+import graphlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import polars as pl
+
+from surveyfit._errors import SurveyError, warn
+
+Conversion = Callable[[pl.Expr, pl.DataType], pl.Expr]
+"""Readies a column of some type for a cast to the common one."""
+
+
+@dataclass(frozen=True)
+class Clash:
+    name: str
+    origins: dict[pl.DataType, str]
+    """A file with each type."""
+    labels: Callable[[], Iterator[pl.Series]]
+    """The distinct values of the files in which it is text."""
+
+    def __str__(self) -> str:
+        known = {dtype: file for dtype, file in self.origins.items() if dtype != pl.Null}
+        kinds = " and ".join(f"{dtype.base_type()} in {file}" for dtype, file in known.items())
+        return f"Column {self.name!r} is {kinds}"
+
+
+def common_type(clash: Clash) -> tuple[pl.DataType, Conversion]:
+    dtypes = [each for each in clash.origins if each != pl.Null] or [pl.Float64()]
+    if len(dtypes) == 1:
+        return dtypes[0], _unchanged
+    others = [each for each in dtypes if each not in (pl.String, pl.Categorical, pl.Enum)]
+    if not others:
+        return _common_levels(clash, dtypes), _as_text
+    if all(each.is_numeric() or each == pl.Boolean for each in dtypes):
+        return _supertype(dtypes), _through_decimals
+    if all(each in (pl.Date, pl.Datetime) for each in dtypes):
+        zones = {getattr(each, "time_zone", None) for each in dtypes}
+        if len(zones) == 1:
+            return _supertype(dtypes), _unchanged
+    if any(each.is_float() for each in dtypes):
+        raise SurveyError(f"{clash}. Make them agree, or leave it out of columns=.")
+    width = _width_of_codes(clash) if all(each.is_integer() for each in others) else None
+    if width is None:
+        warn(
+            f"{clash}, so it is read as text, and one value may be spelled in two ways. "
+            "Make the files agree, or check its levels."
+        )
+    return pl.String(), partial(_padded, width or 0)
+
+
+def _unchanged(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    return column
+
+
+def _as_text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    return column.cast(pl.String)
+
+
+def _through_decimals(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """A plain cast would make 0.1 in single precision 0.10000000149."""
+    return column.cast(pl.String) if dtype == pl.Float32 else column
+
+
+def _padded(width: int, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    return column.cast(pl.String).str.zfill(width) if dtype.is_integer() else column
+
+
+def _supertype(dtypes: list[pl.DataType]) -> pl.DataType:
+    empty = [pl.DataFrame(schema={"x": each}) for each in dtypes]
+    return pl.concat(empty, how="vertical_relaxed").dtypes[0]
+
+
+def _width_of_codes(clash: Clash) -> int | None:
+    """The width to which zeros pad the files' codes, or 0; None if numbers cannot be matched."""
+    padded: set[int] = set()
+    narrowest = None
+    for labels in clash.labels():
+        if not labels.str.contains("^-?[0-9]+$").all():
+            return None
+        if widths := set(labels.str.len_bytes().unique()):
+            narrowest = min(widths | {narrowest or max(widths)})
+        padded |= set(labels.filter(labels.str.contains("^0[0-9]")).str.len_bytes().unique())
+    if not padded:
+        return 0
+    return narrowest if padded == {narrowest} else None
+
+
+def _common_levels(clash: Clash, dtypes: list[pl.DataType]) -> pl.DataType:
+    """An order of all the levels that agrees with each file's, if there is one."""
+    orders = [each.categories.to_list() for each in dtypes if isinstance(each, pl.Enum)]
+    if not orders:
+        return pl.String()
+    sorter = graphlib.TopologicalSorter[str]({level: () for order in orders for level in order})
+    for earlier, later in (pair for order in orders for pair in pairwise(order)):
+        sorter.add(later, earlier)
+    try:
+        levels = list(sorter.static_order())
+        if len(orders) == len(dtypes) or all(each.is_in(levels).all() for each in clash.labels()):
+            return pl.Enum(levels)
+    except graphlib.CycleError:
+        pass
+    warn(
+        f"The files do not order the levels of {clash.name!r} alike, so they are sorted as text. "
+        "Cast it to an Enum to set their order."
+    )
+    return pl.String()

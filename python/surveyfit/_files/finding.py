@@ -1,0 +1,184 @@
+"""Finding the tables at a path: in folders, patterns and archives, among their documents."""
+
+import glob
+import os
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath, PurePosixPath
+from urllib.parse import unquote
+
+from surveyfit._errors import SurveyError, listing
+from surveyfit._files.formats import BINARY_SUFFIXES, format_of, is_table
+from surveyfit._files.location import Location
+from surveyfit._files.shard import reading
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv", ".dat")
+_NEVER_DATA = {
+    *(".md", ".rst", ".doc", ".htm", ".html", ".xml", ".xsl", ".json", ".toml", ".yaml", ".yml"),
+    *(".sas", ".do", ".dct", ".sps", ".r", ".rmd", ".py", ".ipynb", ".sh", ".sql", ".cbk", ".log"),
+    *(".crc", ".md5", ".sha256", ".ini", ".db"),
+}
+_DOCUMENTATION = re.compile(
+    r"read_?me|licen[cs]e|code_?book|dictionary|layout|manifest|metadata|notes|changelog|citation"
+)
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Found:
+    location: Location
+    kind: str
+    folders: tuple[str, ...] = ()
+    """Between the path that the user gave and the file."""
+    is_named: bool = False
+    """Whether the user gave this very file."""
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that Hive's folders, such as year=2020, stand for."""
+        pairs = (folder.split("=", 1) for folder in self.folders if "=" in folder[1:])
+        return {unquote(k): None if v in (_HIVE_NULL, "") else unquote(v) for k, v in pairs}
+
+    @property
+    def is_documentation(self) -> bool:
+        return not self.is_named and bool(_DOCUMENTATION.search(self.location.name.stem.lower()))
+
+    @property
+    def may_be_other_text(self) -> bool:
+        """Workbooks and plain text beside data files are more often notes than more data."""
+        suffix = self.location.name.suffix.lower()
+        is_vague = self.kind == "workbook" or (self.kind == "text" and suffix not in _TEXT_SUFFIXES)
+        return is_vague and not self.is_named
+
+
+def find_tables(entry: object) -> list[Found]:
+    """A pattern's, a folder's or an archive's files are in the order of their names."""
+    if not isinstance(entry, str | os.PathLike):
+        raise SurveyError(f"{entry!r} is not a path. Give a file, a folder, a pattern or a list.")
+    given = os.fspath(entry)
+    if re.match(r"[a-z][a-z0-9]+://", given):
+        raise SurveyError(
+            f"{given!r} is not a local path. Download it, or pass sf.scan a Polars LazyFrame of it."
+        )
+    path = Path(os.path.expanduser(given))
+    with reading(given):
+        if given == "-" or (os.path.exists(path) and not os.path.isdir(path)):
+            location = _named_file(path.absolute(), is_standard_input=given == "-")
+            found = list(_tables_in(location, (), is_named=True))
+            files = [location]
+        else:
+            below = dict(_walk(path) if os.path.isdir(path) else _matches(path))
+            files = [Location(each.absolute()) for each in sorted(below)]
+            found = [
+                t
+                for f, p in zip(files, sorted(below), strict=True)
+                for t in _tables_in(f, below[p])
+            ]
+    if not files:
+        raise SurveyError(f"No file is at {given!r}. Check the path.")
+    if not found:
+        raise SurveyError(
+            f"Cannot read {given}: no table is among {listing(_names(files), 4)}. Give a data file."
+        )
+    return _without_codebooks_of(found)
+
+
+def _names(files: list[Location]) -> list[str]:
+    if len(files) == 1 and format_of(files[0]) == "zip":
+        return [each.members[-1] for each in files[0].contents()] or ["its files"]
+    return [each.path.name for each in files]
+
+
+def _named_file(path: Path, is_standard_input: bool) -> Location:
+    if is_standard_input:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise SurveyError("nothing is piped to standard input. Pipe a file in, or name one.")
+        return Location.copy_of(sys.stdin.buffer, "standard input")
+    if path.is_fifo():
+        with path.open("rb") as pipe:
+            return Location.copy_of(pipe, str(path))
+    return Location(path)
+
+
+def _is_hidden(name: str) -> bool:
+    """Spark's markers start with an underscore, and Excel's lock files with ~$."""
+    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
+
+
+def _walk(
+    folder: Path, folders: tuple[str, ...] = (), above: frozenset[Path] = frozenset()
+) -> Iterator[tuple[Path, tuple[str, ...]]]:
+    if (folder / "_delta_log").is_dir() or any(folder.glob("metadata/*.metadata.json")):
+        raise SurveyError(
+            f"{folder} is a Delta or Iceberg table, whose files include deleted rows. Pass sf.scan "
+            "the LazyFrame from polars.scan_delta or scan_iceberg."
+        )
+    # A link may lead back up, and a job may have left its results here.
+    is_results = (folder / "manifest.json").exists() and (folder / "report.html").exists()
+    if folder.resolve() in above or (folders and is_results):
+        return
+    for each in folder.iterdir():
+        if _is_hidden(each.name):
+            continue
+        if each.is_dir():
+            yield from _walk(each, (*folders, each.name), above | {folder.resolve()})
+        elif each.is_file():
+            yield each, folders
+
+
+def _matches(pattern: Path) -> Iterator[tuple[Path, tuple[str, ...]]]:
+    fixed = next((k for k, part in enumerate(pattern.parts) if glob.has_magic(part)), 0)
+    for match in map(Path, glob.glob(str(pattern), recursive=True)):
+        folders = _partition_folders(match.parts[fixed:])
+        if match.is_file():
+            yield match, _partition_folders(match.parent.parts[fixed:])
+        elif match.is_dir() and not _is_hidden(match.name):
+            yield from ((path, folders + below) for path, below in _walk(match))
+
+
+def _partition_folders(parts: tuple[str, ...]) -> tuple[str, ...]:
+    """A pattern asks for its other folders outright, so they are no subfolders to doubt."""
+    return tuple(part for part in parts if "=" in part)
+
+
+def _tables_in(
+    location: Location, folders: tuple[str, ...], is_named: bool = False
+) -> Iterator[Found]:
+    with reading(location):
+        kind, suffix = format_of(location), location.name.suffix.lower()
+        members = location.contents() if kind == "zip" else []
+    for member in members:
+        inner: PurePath = PurePosixPath(member.members[-1])
+        is_marker = _is_hidden(inner.name) and inner.suffix.lower() not in _TEXT_SUFFIXES
+        if not (is_marker or inner.name.startswith(".") or "__MACOSX" in inner.parts):
+            yield from _tables_in(member, folders + _partition_folders(inner.parent.parts))
+    # A damaged data file must be refused by its reader, and not passed over.
+    has_data_name = suffix in (*BINARY_SUFFIXES, *_TEXT_SUFFIXES)
+    is_data = kind == "codebook" or has_data_name or (is_table(kind) and suffix not in _NEVER_DATA)
+    if kind != "zip" and (is_named or is_data):
+        yield Found(location, kind, folders, is_named)
+
+
+def _without_codebooks_of(found: list[Found]) -> list[Found]:
+    """An IPUMS extract is two files and one table."""
+
+    def extract(each: Found) -> tuple[object, ...]:
+        location = each.location
+        return location.path.parent, location.members[:-1], location.name.stem
+
+    codebooks = {extract(each) for each in found if each.kind == "codebook"}
+    texts = {extract(each) for each in found if each.kind in ("text", "fixed_width")}
+    others = {extract(each) for each in found if each.kind != "codebook"} - texts
+    kept = []
+    for each in found:
+        if each.kind == "codebook":
+            # Archives other than IPUMS's describe their Stata or SPSS files in DDI too.
+            if extract(each) in texts:
+                kept.append(replace(each, is_named=True))
+            elif not (others or texts):
+                kept.append(each)
+        elif extract(each) not in codebooks & texts:
+            kept.append(each)
+    return kept

@@ -1,0 +1,41 @@
+"""Temporary folders for microdata."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from surveyfit._errors import SurveyError, first_line
+
+
+class PrivateFolder:
+    """Only this user can open it. It goes when nothing refers to it, or when Python exits."""
+
+    def __init__(self) -> None:
+        with writing_temporary_files():
+            self.path = Path(tempfile.mkdtemp(prefix="surveyfit-"))
+        weakref.finalize(self, _remove, self.path, os.getpid())
+
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """A copy in another process would not own the folder, so it has none."""
+        return type(None), ()
+
+
+def _remove(path: Path, owner: int) -> None:
+    # A forked child must leave its parent's files.
+    if os.getpid() == owner:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+@contextmanager
+def writing_temporary_files() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SurveyError(
+            f"a temporary copy could not be written ({first_line(error)}). Make room, or set the "
+            "environment variable TMPDIR to a folder on a larger disk."
+        ) from None

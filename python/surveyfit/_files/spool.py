@@ -1,0 +1,69 @@
+"""Typed columns, kept so that a file is parsed only once however many passes follow."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import polars as pl
+
+from surveyfit._data.frames import pick
+from surveyfit._files.private import PrivateFolder, writing_temporary_files
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    rows: range
+    content: pl.DataFrame | Path
+
+    def read(self, columns: list[str], rows: range) -> pl.DataFrame:
+        first, end = max(rows.start, self.rows.start), min(rows.stop, self.rows.stop)
+        if isinstance(self.content, Path):
+            stored = pl.scan_ipc(self.content, glob=False, hive_partitioning=False)
+            frame = stored.select(pl.selectors.by_name(columns)).collect(engine="in-memory")
+        else:
+            frame = pick(self.content, columns)
+        return frame.slice(first - self.rows.start, end - first)
+
+
+class Spool:
+    """Columns come in sets, each from one pass over the file."""
+
+    def __init__(self, on_disk: bool) -> None:
+        self._folder, self._numbers = PrivateFolder() if on_disk else None, count()
+        self._sets: list[list[_Stretch]] = []
+        self._set_of: dict[str, int] = {}
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._set_of
+
+    def keeping(self, columns: list[str], frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """Pass the frames on. Once they end, they replace any earlier copy of these columns."""
+        stretches, start = [], 0
+        for frame in frames:
+            if frame.height:
+                stretches.append(_Stretch(range(start, start + frame.height), self._keep(frame)))
+            start += frame.height
+            yield frame
+        self._sets.append(stretches)
+        self._set_of |= dict.fromkeys(columns, len(self._sets) - 1)
+
+    def read(self, columns: list[str], rows: range) -> pl.DataFrame:
+        """Each column has the narrowest type that holds all its stretches."""
+        by_set: dict[int, list[str]] = {}
+        for name in columns:
+            by_set.setdefault(self._set_of[name], []).append(name)
+        parts = [self._read_set(self._sets[k], names, rows) for k, names in by_set.items()]
+        return pl.concat(parts, how="horizontal")
+
+    def _read_set(self, stretches: list[_Stretch], columns: list[str], rows: range) -> pl.DataFrame:
+        within = (s for s in stretches if s.rows.start < rows.stop and rows.start < s.rows.stop)
+        return pl.concat([each.read(columns, rows) for each in within], how="vertical_relaxed")
+
+    def _keep(self, frame: pl.DataFrame) -> pl.DataFrame | Path:
+        if self._folder is None:
+            return frame
+        path = self._folder.path / f"{next(self._numbers)}.arrow"
+        with writing_temporary_files():
+            frame.write_ipc(path)
+        return path

@@ -1,0 +1,178 @@
+"""Several files' tables as one: the same names, the same types and the same missing values."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from surveyfit._errors import SurveyError, listing
+from surveyfit._files.common_types import Clash, common_type
+from surveyfit._files.names import Spellings, composed, composed_labels
+from surveyfit._files.opening import Opened, without_copies
+from surveyfit._files.options import Options
+from surveyfit._files.shard import Keep, Labels, Shard, reading
+
+Choice = Callable[[list[str]], list[str]]
+"""Picks the columns in use from all the names."""
+
+_ROWS_INSPECTED_AT_ONCE = 1 << 20
+
+
+@dataclass
+class Member:
+    """A shard, and how each of the whole table's columns is made from it."""
+
+    shard: Shard
+    height: int
+    sources: dict[str, str]
+    """The shard's own name for each column that is not a folder's constant."""
+    conversions: dict[str, pl.Expr]
+    schema: dict[str, pl.DataType]
+
+    def read(self, columns: list[str], rows: range) -> pl.DataFrame:
+        if not columns:
+            return pl.DataFrame(height=len(rows))
+        stored = [self.sources[name] for name in columns if name in self.sources]
+        frame = self.shard.read(stored, rows) if stored else pl.DataFrame(height=len(rows))
+        with reading(self.shard.origin):
+            if stored:
+                frame = pl.DataFrame({_slot(each.name): composed_labels(each) for each in frame})
+            return frame.select(self.conversions[name] for name in columns)
+
+    def value_labels(self) -> dict[str, Labels]:
+        known = self.shard.value_labels()
+        return {
+            name: {code: composed(text) for code, text in known[own].items()}
+            for name, own in self.sources.items()
+            if own in known
+        }
+
+    def distinct(self, name: str) -> Iterator[pl.Series]:
+        for first in range(0, self.height, _ROWS_INSPECTED_AT_ONCE):
+            rows = range(first, min(first + _ROWS_INSPECTED_AT_ONCE, self.height))
+            yield self.read([name], rows).to_series().drop_nulls().unique()
+
+
+def _slot(name: str) -> str:
+    """Polars would take a name such as * or ^a.*$ for a pattern."""
+    return f"={name}"
+
+
+def stack(
+    opened: list[Opened], options: Options, keep: Keep, choose: Choice | None
+) -> tuple[list[Member], pl.Schema]:
+    spellings = []
+    for each in opened:
+        with reading(each.shard.origin):
+            spellings.append(Spellings(each.names))
+    wanted = options.columns
+    if choose is not None:
+        wanted = choose([composed(name) for name in opened[0].names])
+    for each, own in zip(opened, spellings, strict=True):
+        with reading(each.shard.origin):
+            # A name in another case is taken only where some file has it as the user wrote it.
+            chosen = (own.require(n, any(n in s for s in spellings)) for n in wanted or ())
+            names = set(each.names if wanted is None else chosen)
+        each.shard.prepare([name for name in each.shard.names if name in names], keep)
+
+    opened = without_copies(opened)
+    names_in_use = list(dict.fromkeys(wanted)) if wanted is not None else _all_names(opened)
+    folder_types = _folder_types(opened)
+    members = [_member(each, names_in_use, folder_types, options) for each in opened]
+    return members, pl.Schema({name: _unify(members, name) for name in names_in_use})
+
+
+def _settled_names(opened: Opened) -> list[str]:
+    assert opened.shard.schema is not None
+    return [*opened.shard.schema, *opened.partitions]
+
+
+def _all_names(opened: list[Opened]) -> list[str]:
+    """In the first file's spelling."""
+    names = _settled_names(opened[0])
+    for each in opened[1:]:
+        own = _settled_names(each)
+        found = list(map(Spellings(own).find, names))
+        lacking = [name for name, match in zip(names, found, strict=True) if match is None]
+        if different := sorted({*lacking, *own} - set(found)):
+            raise SurveyError(
+                f"Cannot read {each.shard.origin}: it and {opened[0].shard.origin} do not both "
+                f"have {listing(map(repr, different))}. Give columns= that all the files have."
+            )
+    return list(map(composed, names))
+
+
+def _folder_types(opened: list[Opened]) -> dict[str, pl.DataType]:
+    """Whole numbers, unless some are padded with zeros or are no numbers."""
+    types: dict[str, pl.DataType] = {}
+    for name in {name for each in opened for name in each.partitions}:
+        texts = pl.Series([each.partitions.get(name) for each in opened], dtype=pl.String)
+        are_whole = texts.cast(pl.Int64, strict=False).cast(pl.String).equals(texts)
+        types[name] = pl.Int64() if are_whole else pl.String()
+    return types
+
+
+def _member(
+    opened: Opened, names: Sequence[str], folder_types: dict[str, pl.DataType], options: Options
+) -> Member:
+    shard, partitions = opened.shard, opened.partitions
+    assert shard.schema is not None
+    assert shard.height is not None
+    spellings = Spellings(_settled_names(opened))
+    texts = [] if "missing" in shard.honours else [composed(t) for t in options.missing or ()]
+    numbers = options.missing_numbers() if texts else []
+    member = Member(shard, shard.height, {}, {}, {})
+    for name in names:
+        with reading(shard.origin):
+            own = spellings.require(name, in_any_case=True)
+        if own in partitions:
+            dtype, value = folder_types[own], partitions[own]
+            column = pl.repeat(value and composed(value), pl.len(), dtype=pl.String).cast(dtype)
+        else:
+            member.sources[name] = own
+            column, dtype = _as_declared(pl.col(_slot(own)), shard.schema[own])
+        if texts:
+            column, dtype = _without_missing(column, dtype, texts, numbers)
+        member.conversions[name], member.schema[name] = column.alias(name), dtype
+    return member
+
+
+def _as_declared(column: pl.Expr, dtype: pl.DataType) -> tuple[pl.Expr, pl.DataType]:
+    if isinstance(dtype, pl.Enum):
+        levels = dtype.categories.str.normalize("NFC")
+        if not levels.equals(dtype.categories):
+            dtype = pl.Enum(levels.unique(maintain_order=True))
+            return column.cast(pl.String).str.normalize("NFC").cast(dtype), dtype
+    return column if dtype == pl.Null else column.cast(dtype), dtype
+
+
+def _without_missing(
+    column: pl.Expr, dtype: pl.DataType, texts: list[str], numbers: list[float]
+) -> tuple[pl.Expr, pl.DataType]:
+    if isinstance(dtype, pl.Enum):
+        dtype = pl.Enum([level for level in dtype.categories if level not in texts])
+        return column.cast(pl.String).cast(dtype, strict=False), dtype
+    if dtype in (pl.String, pl.Categorical) or dtype.is_temporal():
+        is_missing = column.cast(pl.String).str.strip_chars().is_in(texts)
+    elif dtype.is_numeric() and numbers:
+        # -9.9 in single precision is not -9.9 in double.
+        precision = pl.Float32 if dtype == pl.Float32 else pl.Float64
+        is_missing = column.cast(precision).is_in(pl.Series(numbers, dtype=precision).implode())
+    else:
+        return column, dtype
+    return pl.when(~is_missing).then(column), dtype
+
+
+def _unify(members: list[Member], name: str) -> pl.DataType:
+    def labels() -> Iterator[pl.Series]:
+        texts = (m for m in members if m.schema[name] in (pl.String, pl.Categorical, pl.Enum))
+        return (each.cast(pl.String) for member in texts for each in member.distinct(name))
+
+    # The last file of each type stands for the others in messages.
+    origins = {member.schema[name]: member.shard.origin for member in members}
+    dtype, convert = common_type(Clash(name, origins, labels))
+    for member in members:
+        if member.schema[name] != dtype:
+            own = convert(member.conversions[name], member.schema[name])
+            member.conversions[name], member.schema[name] = own.cast(dtype), dtype
+    return dtype
