@@ -12,7 +12,7 @@ import surveyfit as sf
 from polars.testing import assert_frame_equal
 from samples import JOB
 from support import design, sample
-from surveyfit._cli import outputs
+from surveyfit._cli import folders, outputs
 from surveyfit._cli.main import main
 
 FLAGS = ["--weights", "w", "--strata", "stratum", "--psu", "psu"]
@@ -151,7 +151,7 @@ def test_a_job_is_validated_before_any_work(folder, capsys, monkeypatch, old, ne
 @pytest.mark.parametrize("can_exchange", [True, False])
 def test_a_full_disk_leaves_the_earlier_results(folder, monkeypatch, can_exchange):
     if not can_exchange:
-        monkeypatch.setattr(outputs, "_exchange", lambda *_: False)
+        monkeypatch.setattr(folders, "_exchange", lambda *_: False)
     monkeypatch.setattr(outputs, "report", lambda run: run.job.title)
     main(["run", "job.toml"])
     earlier = contents(folder / "job-results")

@@ -5,39 +5,32 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-import polars as pl
+from typing import TYPE_CHECKING, Any
 
 import surveyfit as sf
 from surveyfit._arguments import as_list
+from surveyfit._cli.advice import Advice
 from surveyfit._cli.job import Job, Step, within
-from surveyfit._cli.settings import ANALYSES
+from surveyfit._cli.tables import Finished
 from surveyfit._data.frames import as_frame, as_loaded_frame
 from surveyfit._display.summaries import printable
-from surveyfit._files.scan import Scan
+
+if TYPE_CHECKING:
+    from surveyfit._files.scan import Scan
 
 _TABLE_OPTIONS = ("confidence", "exponentiate")
 
 
 @dataclass(frozen=True)
-class Finished:
-    step: Step
-    result: Any
-    table: pl.DataFrame
-    table_options: dict[str, Any]
-    warnings: list[str]
-
-
-@dataclass(frozen=True)
 class Run:
     job: Job
-    source: Scan
+    source: "Scan"
     warnings: list[str]
     """From reading the data and declaring the design."""
     analyses: list[Finished]
+    """One for each of the job's steps."""
 
 
 @contextmanager
@@ -54,43 +47,55 @@ def status(text: str) -> Iterator[None]:
 
 
 @contextmanager
-def recorded() -> Iterator[list[str]]:
+def recorded(advice: Advice) -> Iterator[list[str]]:
     """The list is filled on leaving."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sf.SurveyWarning)
         yield messages
-    messages += dict.fromkeys(str(each.message) for each in caught)
+    messages += dict.fromkeys(advice(str(each.message)) for each in caught)
 
 
-def execute(job: Job, folder: Path) -> Run:
+def execute(job: Job, folder: Path, advice: Advice) -> Run:
     """Paths are relative to `folder`."""
     options = dict(job.input)
     paths, streams = as_list(options.pop("path")), options.pop("stream", False)
-    with recorded() as messages, status("Reading the data"):
+    with recorded(advice) as messages, status("Reading the data"):
         source = sf.scan([folder / Path(path).expanduser() for path in paths], **options)
         job.check_columns(source.schema)
         frame = as_frame(source) if streams else as_loaded_frame(source)
-        for name, expression in job.columns.items():
-            frame = frame.with_columns(expression.alias(name))
+        for name, sql in job.columns.items():
+            frame = frame.with_columns(sql.on(frame, f"column {name!r}").alias(name))
+        filters = [each.on(frame, "the filter", is_filter=True) for each in job.filters]
         design = job.declare(frame, **job.design)
-        design = design.filter(*job.filters) if job.filters else design
+        design = design.filter(*filters) if filters else design
+    # A filter that must be refused stops the job before any analysis.
+    domains = []
+    for step in job.steps:
+        with recorded(advice) as notes:
+            role = f"the filter of analysis {step.name!r}"
+            conditions = [each.on(frame, role, is_filter=True) for each in step.filters]
+        domains.append((conditions, notes))
     finished = []
-    for position, step in enumerate(job.steps, 1):
+    for position, (step, (conditions, notes)) in enumerate(zip(job.steps, domains, strict=True), 1):
         place = f"analysis {step.name!r}" * (len(job.steps) > 1)
         with within(place), status(f"[{position}/{len(job.steps)}] {step.name}"):
-            finished.append(_analyse(design, step, job.seed))
+            domain = design.filter(*conditions) if conditions else design
+            finished.append(_analyse(domain, step, job.seed, advice, notes))
     return Run(job, source, messages, finished)
 
 
-def _analyse(design: Any, step: Step, seed: int) -> Finished:
-    function, options = ANALYSES[step.kind].function, dict(step.options)
+def _analyse(design: Any, step: Step, seed: int, advice: Advice, notes: list[str]) -> Finished:
+    function, options = getattr(sf, step.kind), dict(step.options)
     table_options = {name: options.pop(name) for name in _TABLE_OPTIONS if name in options}
     if "seed" in inspect.signature(function).parameters:
         options["seed"] = seed
     if step.kind == "quantile":
         options.setdefault("quantiles", 0.5)
-    with recorded() as messages:
-        result = function(design.filter(*step.filters) if step.filters else design, **options)
+    with recorded(advice) as messages:
+        result = function(design, **options)
         table = result.table(**table_options)
-    return Finished(step, result, table, table_options, messages)
+    heading = result._heading
+    facts = heading.facts | {"Design": advice(heading.facts["Design"])}
+    heading = replace(heading, facts=facts, notes=[advice(note) for note in heading.notes])
+    return Finished(result, heading, table, table_options, notes + messages)

@@ -2,11 +2,11 @@
 
 import inspect
 import re
-import tomllib
-from collections.abc import Callable, Iterator
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -14,13 +14,12 @@ import surveyfit as sf
 from surveyfit._arguments import as_list, one_of
 from surveyfit._cli import settings
 from surveyfit._cli.settings import ANALYSES, Setting, Settings, validate
-from surveyfit._cli.sql import sql
-from surveyfit._data.frames import evaluate, require_columns
+from surveyfit._data.frames import require_columns
 from surveyfit._errors import SurveyError
-from surveyfit._formula.parsing import parse_formula
-from surveyfit._regression.families import Response
-from surveyfit._regression.reweighting import Weighting
-from surveyfit.presets._registry import PRESETS
+
+# Formulas, SQL, TOML, models and presets are imported by the jobs that use them, to start sooner.
+if TYPE_CHECKING:
+    from surveyfit._cli.sql import Sql
 
 JOB_FORMAT = 1
 MOST_JOB_BYTES = 1 << 20
@@ -37,6 +36,7 @@ _TOP: Settings = {
     "filter": settings.FILTER,
 }
 _SECTIONS = ("input", "design", "columns", "analysis")
+_PATHS = (("input", "path"), ("", "output"))
 # Names become file names, on any system.
 _NAME = re.compile(r"(?!(?i:con|prn|aux|nul|com\d|lpt\d)$)[A-Za-z0-9][A-Za-z0-9_-]{0,79}")
 # The TOML reader takes quadratic time over a key of many parts.
@@ -59,8 +59,26 @@ def _few(what: str, entries: list[Any]) -> list[Any]:
     return entries
 
 
-def _conditions(given: Any) -> list[pl.Expr]:
-    return [sql(text) for text in _few("filters", as_list(given))]
+def _sql(text: Any) -> "Sql":
+    from surveyfit._cli.sql import Sql
+
+    return Sql.of(text)
+
+
+def _conditions(given: Any) -> list["Sql"]:
+    return [_sql(text) for text in _few("filters", as_list(given))]
+
+
+def _composed(given: Any, key: str = "") -> Any:
+    """With accents in the form that the data's text has. Paths must stay as they are."""
+    if isinstance(given, dict):
+        return {
+            _composed(name): value if (key, name) in _PATHS else _composed(value, name)
+            for name, value in given.items()
+        }
+    if isinstance(given, list):
+        return [_composed(each, key) for each in given]
+    return unicodedata.normalize("NFC", given) if isinstance(given, str) else given
 
 
 def named_columns(given: dict[str, Any], declared: Settings) -> list[str]:
@@ -69,6 +87,8 @@ def named_columns(given: dict[str, Any], declared: Settings) -> list[str]:
         if key in declared and declared[key].role == "column":
             names += as_list(value)
         elif key in declared and declared[key].role == "formula":
+            from surveyfit._formula.parsing import parse_formula
+
             formula = parse_formula(value, ["."])
             variables = [*formula.predictors, *as_list(formula.outcome)]
             names += [name for variable in variables for name in variable.columns if name != "."]
@@ -82,7 +102,7 @@ class Step:
     name: str
     kind: str
     options: dict[str, Any]
-    filters: list[pl.Expr]
+    filters: list["Sql"]
     columns: list[str]
 
     @staticmethod
@@ -94,6 +114,9 @@ class Step:
         if not (isinstance(name, str) and _NAME.fullmatch(name)):
             raise SurveyError(f"name={name!r} cannot name a file. Use letters, digits, - and _.")
         if kind == "glm":
+            from surveyfit._regression.families import Response
+            from surveyfit._regression.reweighting import Weighting
+
             family = options.get("family", "gaussian")
             Response.of(family, options.get("link"), options.get("theta"))
             Weighting.of(options.get("weighting", "design"), None, family)
@@ -110,12 +133,14 @@ class Job:
     declare: Callable[..., Any]
     design: dict[str, Any]
     design_columns: list[str]
-    columns: dict[str, pl.Expr]
-    filters: list[pl.Expr]
+    columns: dict[str, "Sql"]
+    filters: list["Sql"]
     steps: list[Step]
 
     @staticmethod
     def parse(text: bytes) -> "Job":
+        import tomllib
+
         if len(text) > MOST_JOB_BYTES:
             raise SurveyError(f"A job file can have at most {MOST_JOB_BYTES:,} bytes.")
         if _LONG_KEY.search(text):
@@ -134,15 +159,18 @@ class Job:
                 f"The job has format {given['format']!r}, and this surveyfit reads format "
                 f"{JOB_FORMAT}. Upgrade surveyfit."
             )
-        validate(given, _TOP, _SECTIONS)
+        given = validate(_composed(given), _TOP, _SECTIONS)
         with within("[input]" * from_file):
             source = validate(given.get("input", {}), settings.INPUT)
+            # Shells, and TOML's single quotes, pass these two characters on as they are.
+            if source.get("separator") == r"\t":
+                source["separator"] = "\t"
         with within("[design]" * from_file):
             declare, design, design_columns = _read_design(given.get("design"))
         with within("[columns]" * from_file):
             derived = given.get("columns", {})
             validate(derived, {}, derived if isinstance(derived, dict) else ())
-            columns = {name: sql(text) for name, text in _few("columns", list(derived.items()))}
+            columns = {name: _sql(text) for name, text in _few("columns", list(derived.items()))}
         steps: list[Step] = []
         for position, each in enumerate(_few("analyses", as_list(given.get("analysis"))), 1):
             with within(f"analysis {position}" * from_file):
@@ -166,26 +194,51 @@ class Job:
             steps,
         )
 
-    def check_columns(self, schema: pl.Schema) -> None:
-        """Against a frame with no rows."""
-        table = pl.DataFrame(schema=schema)
-        for name, expression in self.columns.items():
-            table = table.with_columns(evaluate(table, expression, f"column {name!r}").alias(name))
-        uses = [("the design", self.design_columns, self.filters)]
-        uses += [(f"analysis {step.name!r}", step.columns, step.filters) for step in self.steps]
-        for role, names, filters in uses:
-            require_columns(table, names, role)
-            for condition in filters:
-                if evaluate(table, condition, f"the filter of {role}").dtype != pl.Boolean:
-                    raise SurveyError(
-                        f"The filter of {role} is not a condition, such as 'age >= 18'."
-                    )
+    @property
+    def names(self) -> set[str]:
+        """Every word in it that may name a column. A preset and a formula's dot use others too."""
+        steps = self.steps
+        expressions = [
+            *self.columns.values(),
+            *self.filters,
+            *(f for s in steps for f in s.filters),
+        ]
+        return set(self.design_columns).union(
+            *(step.columns for step in steps), *(each.names for each in expressions)
+        )
+
+    def columns_for(self, step: Step) -> dict[str, str]:
+        """The definitions of the derived columns that an analysis rests on, in the job's order."""
+        used = {*self.design_columns, *step.columns}
+        used = used.union(*(each.names for each in [*self.filters, *step.filters]))
+        # These choose their columns from whatever the data has.
+        is_open = re.search(r"(?<![\w.])\.(?![\w.])", step.options.get("formula", "")) is not None
+        is_open |= not self.design_columns
+        prefixes = tuple(as_list(self.design.get("replicates")))
+        found = {}
+        for name, expression in reversed(self.columns.items()):
+            if is_open or name in used or name.startswith(prefixes):
+                found[name] = expression.text
+                used |= expression.names
+        return dict(reversed(found.items()))
+
+    def filters_for(self, step: Step) -> list[str]:
+        return [each.text for each in [*self.filters, *step.filters]]
+
+    def check_columns(self, names: Iterable[str]) -> None:
+        """Before any data is read. Expressions are checked as they are fitted to the data."""
+        table = pl.DataFrame(schema=dict.fromkeys([*names, *self.columns], pl.Null))
+        require_columns(table, self.design_columns, "the design")
+        for step in self.steps:
+            require_columns(table, step.columns, f"analysis {step.name!r}")
 
 
 def _read_design(given: Any) -> tuple[Callable[..., Any], dict[str, Any], list[str]]:
     if not isinstance(given, dict) or not given:
         raise SurveyError("No design is declared. Give weights, strata or psu, or a preset.")
     if "preset" in given:
+        from surveyfit.presets._registry import PRESETS
+
         settings.PRESET["preset"].validate("preset", given["preset"])
         declare = PRESETS[given["preset"]]
         own = ["preset", *inspect.signature(declare).parameters]

@@ -6,8 +6,10 @@ import warnings
 from html import escape
 
 import surveyfit as sf
-from surveyfit._cli.execute import Finished, Run
-from surveyfit._cli.tables import html_table
+from surveyfit._cli.advice import Advice
+from surveyfit._cli.execute import Run
+from surveyfit._cli.job import Job, Step
+from surveyfit._cli.tables import Finished, html_table
 from surveyfit._errors import SurveyError, optional_import
 
 _MOST_ROWS_OPEN = 40
@@ -27,7 +29,7 @@ summary { cursor: pointer; }
 
 
 def report(run: Run) -> str:
-    title, names = escape(run.job.title), [each.step.name for each in run.analyses]
+    title, names = escape(run.job.title), [step.name for step in run.job.steps]
     files = ", ".join(path.name for path in run.source.paths)
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
@@ -38,21 +40,27 @@ def report(run: Run) -> str:
         f"{sf.__version__}.</p>",
         *(f"<p><em>Note:</em> {escape(message)}</p>" for message in run.warnings),
         "<nav>" + " · ".join(f'<a href="#{name}">{name}</a>' for name in names) + "</nav>",
-        *map(_section, run.analyses),
+        *(_section(run.job, *each) for each in zip(run.job.steps, run.analyses, strict=True)),
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
-def _section(finished: Finished) -> str:
-    name, table, rows = finished.step.name, html_table(finished), finished.table.height
+def _section(job: Job, step: Step, finished: Finished) -> str:
+    name, table, rows = step.name, html_table(finished), finished.table.height
     if rows > _MOST_ROWS_OPEN:
         table = f"<details><summary>The table, of {rows:,} rows</summary>{table}</details>"
-    picture = _picture(finished) if rows > 1 else ""
-    return f'<section id="{name}"><h2>{name}</h2>{table}{picture}</section>'
+    picture = _picture(name, finished) if rows > 1 else ""
+    lines = [f"Filter: <code>{escape(text)}</code>" for text in job.filters_for(step)]
+    lines += [
+        f"Column <code>{escape(column)}</code>: <code>{escape(text)}</code>"
+        for column, text in job.columns_for(step).items()
+    ]
+    definitions = f"<p>{'<br>'.join(lines)}</p>" if lines else ""
+    return f'<section id="{name}"><h2>{name}</h2>{definitions}{table}{picture}</section>'
 
 
-def _picture(finished: Finished) -> str:
+def _picture(name: str, finished: Finished) -> str:
     try:
         pyplot = optional_import("matplotlib.pyplot", "Plots need", "plot")
         pyplot.switch_backend("agg")
@@ -64,6 +72,6 @@ def _picture(finished: Finished) -> str:
             figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
         pyplot.close(figure)
     except SurveyError as error:
-        return f"<p><em>No plot.</em> {escape(str(error))}</p>"
+        return f"<p><em>No plot.</em> {escape(Advice(for_job_file=True)(str(error)))}</p>"
     data = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="Plot of {finished.step.name}" src="data:image/png;base64,{data}">'
+    return f'<img alt="Plot of {name}" src="data:image/png;base64,{data}">'

@@ -1,21 +1,34 @@
 """Every setting that a command or a job file takes, declared once for both."""
 
-from collections.abc import Callable, Collection, Mapping
+import importlib
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import surveyfit as sf
 from surveyfit._arguments import as_list, number, one_of, positive, probability, random_seed
-from surveyfit._descriptive.intervals import INTERVALS
-from surveyfit._design.lonely import LONELY_RULES
-from surveyfit._design.replicate_design import REPLICATE_METHODS
-from surveyfit._design.replicates import CENTERS
 from surveyfit._errors import SurveyError, nearest
-from surveyfit._regression.families import DEFAULT_LINKS, LINKS
-from surveyfit._regression.reweighting import WEIGHTINGS
-from surveyfit.presets._registry import PRESETS
 
 _KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
+
+
+class _Choices(Collection[str]):
+    """The library's own list, imported only when a value is checked or the help is shown."""
+
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = module, name
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(getattr(importlib.import_module(f"surveyfit.{self._module}"), self._name))
+
+    def __contains__(self, value: object) -> bool:
+        return value in list(iter(self))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 @dataclass(frozen=True)
@@ -79,7 +92,7 @@ INPUT: Settings = {
     "stream": Setting("read the data in batches, for files larger than memory", bool),
     "labels": Setting("turn value labels into ordered levels", bool),
     "encoding": Setting("of a text file that is not UTF-8, such as cp1252"),
-    "separator": Setting("of a CSV file (default: detected)"),
+    "separator": Setting(r"of a CSV file, such as ; or \t (default: detected)"),
     "decimal": Setting("the decimal mark (default: detected)", choices=(".", ",")),
     "missing": Setting("a text that means missing, in place of NA and the like", many=True),
     "leading_zeros": Setting("keep 007 as text (default), or drop them", choices=("keep", "drop")),
@@ -95,31 +108,46 @@ STRATIFIED: Settings = {
     "psu": _columns("the sampling unit; one for each stage"),
     "population_size": _columns("the stratum's number of units in the population"),
     "sampling_fraction": _columns("or the share of them that was sampled"),
-    "lonely_psu": Setting("the rule for a stratum with one PSU", choices=LONELY_RULES),
+    "lonely_psu": Setting(
+        "the rule for a stratum with one PSU", choices=_Choices("_design.lonely", "LONELY_RULES")
+    ),
 }
 REPLICATED: Settings = {
     **_SHARED,
     "weights": replace(_SHARED["weights"], required=True),
     "replicates": Setting("the prefix of the replicate weights, or each one's name", many=True),
-    "method": Setting("how the replicates were made", choices=REPLICATE_METHODS, required=True),
+    "method": Setting(
+        "how the replicates were made",
+        choices=_Choices("_design.replicate_design", "REPLICATE_METHODS"),
+        required=True,
+    ),
     "fay": Setting("Fay's coefficient", float),
     "scale": Setting("what multiplies a replicate's squared deviation", float, many=True),
-    "center": Setting("what deviations are measured from", choices=CENTERS),
+    "center": Setting(
+        "what deviations are measured from", choices=_Choices("_design.replicates", "CENTERS")
+    ),
     "factors": Setting("the replicates multiply the main weight", bool),
 }
 PRESET: Settings = {
-    "preset": Setting("a survey whose documented design to use", choices=PRESETS),
+    "preset": Setting(
+        "a survey whose documented design to use", choices=_Choices("presets._registry", "PRESETS")
+    ),
     "unit": Setting("for a preset: person or household"),
     "weight": Setting("for a preset: which of its weights"),
     "year": Setting("for a preset: the survey's year", int),
     "years": Setting("for a preset: how many years are stacked", int),
     "lonely_psu": STRATIFIED["lonely_psu"],
 }
+DESIGN: Settings = {
+    name: replace(setting, required=False)
+    for name, setting in {**STRATIFIED, **REPLICATED, **PRESET}.items()
+}
 
 
 @dataclass(frozen=True)
 class Analysis:
-    function: Callable[..., Any]
+    """It runs the library's function of the same name."""
+
     help: str
     settings: Settings
 
@@ -133,23 +161,28 @@ _FORMULA = Setting("such as 'y ~ x + C(g)'", role="formula", required=True)
 
 ANALYSES = {
     "glm": Analysis(
-        sf.glm,
         "fit a generalised linear model",
         {
             "formula": _FORMULA,
-            "family": Setting("of the outcome (default gaussian)", choices=DEFAULT_LINKS),
-            "link": Setting("default: the family's own", choices=LINKS),
+            "family": Setting(
+                "of the outcome (default gaussian)",
+                choices=_Choices("_regression.families", "DEFAULT_LINKS"),
+            ),
+            "link": Setting(
+                "default: the family's own", choices=_Choices("_regression.families", "LINKS")
+            ),
             "theta": Setting("the negative binomial's shape", float, check=positive),
             "offset": _columns("added to the linear predictor", many=False),
-            "weighting": Setting("default: design", choices=WEIGHTINGS),
+            "weighting": Setting(
+                "default: design", choices=_Choices("_regression.reweighting", "WEIGHTINGS")
+            ),
             "df_method": Setting("default: design", choices=("design", "residual")),
             "exponentiate": Setting("report odds or rate ratios", bool),
         },
     ),
-    "mean": Analysis(sf.mean, "estimate means", _Y),
-    "total": Analysis(sf.total, "estimate totals", _Y),
+    "mean": Analysis("estimate means", _Y),
+    "total": Analysis("estimate totals", _Y),
     "ratio": Analysis(
-        sf.ratio,
         "estimate a ratio of totals",
         {
             "numerator": _columns("the column above the line", many=False, required=True),
@@ -157,16 +190,16 @@ ANALYSES = {
         },
     ),
     "proportion": Analysis(
-        sf.proportion,
         "estimate the share of each level",
         {
             **_Y,
-            "interval": Setting("default: logit", choices=INTERVALS),
+            "interval": Setting(
+                "default: logit", choices=_Choices("_descriptive.intervals", "INTERVALS")
+            ),
             "reliability": Setting("add the NCHS verdict on each share", bool),
         },
     ),
     "quantile": Analysis(
-        sf.quantile,
         "estimate quantiles",
         {
             **_Y,
@@ -174,7 +207,6 @@ ANALYSES = {
         },
     ),
     "smooth": Analysis(
-        sf.smooth,
         "smooth y on x, with a band",
         {
             "formula": replace(_FORMULA, help="'y ~ x'"),

@@ -1,79 +1,54 @@
-"""SQL expressions, which Polars parses once they are known to be harmless."""
+"""Filters and derived columns: SQL, which Polars runs once it can only mean what was meant."""
 
-import re
 from dataclasses import dataclass
 
 import polars as pl
 
-from surveyfit._errors import SurveyError, first_line
+from surveyfit._cli.sql_operands import Data, parsed
+from surveyfit._cli.sql_rewriting import Rewriter
+from surveyfit._cli.sql_tokens import Tokens, flat_tokens, nested
+from surveyfit._data.frames import evaluate
+from surveyfit._errors import SurveyError
 
-MOST_CHARACTERS = 2_000
-MOST_OPERATORS = 150
-MOST_COPIES = 2**12
-
-_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
-# Polars takes time in proportion to the cube of a chain of these.
-_OPERATOR = re.compile(r"[^\w(),.]+|and|or|xor|not|is|in|i?like")
-
-
-def sql(text: object) -> pl.Expr:
-    if not isinstance(text, str) or len(text) > MOST_CHARACTERS:
-        raise SurveyError(
-            f"{str(text)[:80]!r} must be SQL text of at most {MOST_CHARACTERS:,} characters."
-        )
-    words = re.findall(r"\w+|[<>=!:|]{1,2}|\S", _QUOTED.sub(" ", text).lower())
-    # A subquery could read other files.
-    if "select" in words:
-        raise SurveyError(
-            f"{text!r} has a subquery. Write an expression in the data's own columns."
-        )
-    if (
-        sum(map(bool, map(_OPERATOR.fullmatch, words))) > MOST_OPERATORS
-        or _copies(words) > MOST_COPIES
-    ):
-        raise SurveyError(
-            f"{text[:80]!r} has over {MOST_OPERATORS} operators, or is nested too "
-            "deeply. Compute its parts as columns of their own."
-        )
-    try:
-        return pl.sql_expr(text)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, ValueError) as error:
-        raise SurveyError(f"{text!r} is not a SQL expression ({first_line(error)}).") from None
+# Operators of R, Stata, SAS and Python, and some that Polars takes in the same places.
+_STAND_INS = {"&&": "AND", "!": "NOT", "~=": "<>", "^=": "<>", "^": "*", "**": "*"}
 
 
-@dataclass
-class _Level:
-    """What is inside one pair of brackets, or one CASE."""
+@dataclass(frozen=True)
+class Sql:
+    text: str
+    tokens: Tokens
+    names: frozenset[str]
+    """Every word that may name a column."""
 
-    branches: int = 2
-    chained: int = 0
-    longest_chain: int = 0
-    awaits_and: bool = False
-    inner_copies: int = 1
+    @staticmethod
+    def of(text: str) -> "Sql":
+        """Check all that can be checked without the data."""
+        tokens = flat_tokens(text)
+        if len(tokens) > 2 and tokens[-2].key == "as" and tokens[-1].kind in ("word", "name"):
+            tokens = tokens[:-2]
+        plain = " ".join(_STAND_INS.get(token.key, token.text) for token in tokens)
+        parsed(plain, text)
+        try:
+            parsed(f"({plain})", text)
+        except SurveyError:
+            # Polars would take the last word for the result's name, and drop it.
+            raise SurveyError(
+                f"{text!r} has a stray {tokens[-1].text!r} at its end. Join conditions with AND "
+                "or OR, put text in single quotes, and test for missing values with IS NULL."
+            ) from None
+        names = (token.value.partition(".")[0] for token in tokens if token.kind == "word")
+        quoted = (token.value for token in tokens if token.kind == "name")
+        return Sql(text, nested(tokens), frozenset([*names, *quoted]))
 
-    @property
-    def copies(self) -> int:
-        return self.branches * 2 ** max(self.longest_chain - 1, 0) * self.inner_copies
-
-
-def _copies(words: list[str]) -> int:
-    """The most times that Polars may repeat an operand. NULLIF, BETWEEN and CASE each copy theirs,
-    so a short nest of them would fill any memory."""
-    levels = [_Level(branches=1)]
-    for word in [*words, *[")"] * len(words)]:
-        level = levels[-1]
-        if word in ("(", "case"):
-            levels.append(_Level())
-        elif word in (")", "end") and len(levels) > 1:
-            closed = levels.pop()
-            levels[-1].inner_copies = max(levels[-1].inner_copies, closed.copies)
-        elif word in ("between", "distinct"):
-            level.chained += 1
-            level.awaits_and = word == "between"
-            level.longest_chain = max(level.longest_chain, level.chained)
-        elif word == "and" and level.awaits_and:
-            level.awaits_and = False
-        elif word in ("and", "or", "when", "then", "else", ","):
-            level.chained = 0
-            level.branches += word == "when"
-    return levels[0].copies
+    def on(self, frame: pl.DataFrame, role: str, is_filter: bool = False) -> pl.Expr:
+        """The expression for this frame, whose types and values settle what comparisons mean."""
+        data = Data(frame, self.text)
+        try:
+            rewritten = Rewriter(data).expression(self.tokens)
+        except SurveyError as error:
+            raise SurveyError(f"In {self.text!r}: {error}") from None
+        expression = parsed(rewritten, self.text)
+        if evaluate(data.empty, expression, role).dtype != pl.Boolean and is_filter:
+            raise SurveyError(f"The filter {self.text!r} is not a condition, such as 'age >= 18'.")
+        return expression

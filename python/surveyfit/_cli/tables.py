@@ -2,16 +2,26 @@
 
 import json
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import polars as pl
 
-from surveyfit._cli.execute import Finished
 from surveyfit._display.summaries import Heading, as_html, as_text
 
-FORMATS = ("table", "csv", "json")
 _FORMULA_START = re.compile(r"[\t\r\n]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Finished:
+    """One analysis's result."""
+
+    result: Any
+    heading: Heading
+    table: pl.DataFrame
+    table_options: dict[str, Any]
+    warnings: list[str]
 
 
 def _inert(text: str) -> str:
@@ -39,7 +49,7 @@ def as_json(table: pl.DataFrame) -> str:
 
 
 def _heading(finished: Finished) -> Heading:
-    heading, facts = finished.result._heading, {}
+    heading, facts = finished.heading, {}
     if "confidence" in finished.table_options:
         facts["Confidence"] = f"{100 * finished.table_options['confidence']:g}%"
     if finished.table_options.get("exponentiate"):
