@@ -35,16 +35,15 @@ _PHRASES = {
     r"Read them without labels": "Read them without {labels}",
 }
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_PART = re.compile(
-    "|".join(
-        [
-            r"The key '(?P<named>\w+)' is (?P<fault>missing|not known\..*)",
-            # The user's own text is in quotes, and is passed over whole.
-            rf"(?<!\w)(?:{_QUOTED})",
-            *(f"(?P<phrase{k}>{phrase})" for k, phrase in enumerate(_PHRASES)),
-            rf"(?<![^\s(])(?P<key>[a-z_]+)=(?P<value>{_QUOTED}|[\[(][^])]*[])]|[^\s,;:)]*[^\s,;:).])?",
-        ]
-    )
+# Compiled on first use, which most runs never reach.
+_PART = "|".join(
+    [
+        r"The key '(?P<named>\w+)' is (?P<fault>missing|not known\..*)",
+        # The user's own text is in quotes, and is passed over whole.
+        rf"(?<!\w)(?:{_QUOTED})",
+        *(f"(?P<phrase{k}>{phrase})" for k, phrase in enumerate(_PHRASES)),
+        rf"(?<![^\s(])(?P<key>[a-z_]+)=(?P<value>{_QUOTED}|[\[(][^])]*[])]|[^\s,;:)]*[^\s,;:).])?",
+    ]
 )
 _SECTIONS = {
     "[input]": settings.INPUT,
@@ -67,7 +66,7 @@ class Advice:
     """Groups are described as year=2020, so such a pair is no setting if it names a column."""
 
     def __call__(self, message: str) -> str:
-        return _PART.sub(self._reworded, message)
+        return re.sub(_PART, self._reworded, message)
 
     def _reworded(self, found: re.Match[str]) -> str:
         if found["key"]:

@@ -96,6 +96,8 @@ def _analyse(design: Any, step: Step, seed: int, advice: Advice, notes: list[str
         result = function(design, **options)
         table = result.table(**table_options)
     heading = result._heading
-    facts = heading.facts | {"Design": advice(heading.facts["Design"])}
+    facts = heading.facts
+    if "=" in facts["Design"]:
+        facts = facts | {"Design": advice(facts["Design"])}
     heading = replace(heading, facts=facts, notes=[advice(note) for note in heading.notes])
     return Finished(result, heading, table, table_options, notes + messages)

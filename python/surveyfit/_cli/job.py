@@ -40,7 +40,7 @@ _PATHS = (("input", "path"), ("", "output"))
 # Names become file names, on any system.
 _NAME = re.compile(r"(?!(?i:con|prn|aux|nul|com\d|lpt\d)$)[A-Za-z0-9][A-Za-z0-9_-]{0,79}")
 # The TOML reader takes quadratic time over a key of many parts.
-_LONG_KEY = re.compile(rb"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
+_LONG_KEY = rb"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}"""
 
 
 @contextmanager
@@ -143,7 +143,7 @@ class Job:
 
         if len(text) > MOST_JOB_BYTES:
             raise SurveyError(f"A job file can have at most {MOST_JOB_BYTES:,} bytes.")
-        if _LONG_KEY.search(text):
+        if re.search(_LONG_KEY, text):
             raise SurveyError("A key has over 32 parts. No setting has more than two.")
         try:
             return Job.of(tomllib.loads(text.decode("utf-8-sig")))
