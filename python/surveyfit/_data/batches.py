@@ -144,7 +144,7 @@ class Streamed:
         known = pl.DataFrame({"row": rows, "value": values})
         if "_known" in vars(self):
             known = pl.concat([self._known, known])
-        self._known: pl.DataFrame = known.sort("row")
+        self._known: pl.DataFrame = known.unique("row").sort("row")
 
     def gather(self, rows: Indices) -> pl.Series:
         if "_known" not in vars(self):

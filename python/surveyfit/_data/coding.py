@@ -1,6 +1,6 @@
 """Labels as integer codes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed, by_batch, by_row, recipes_in, summed
+from surveyfit._data.batches import Streamed, by_row, recipes_in
 from surveyfit._data.frames import is_borrowable_number
+from surveyfit._data.plans import Plan, all_of, collecting, known, summing
 from surveyfit._errors import SurveyError
-from surveyfit._types import Indices, Integers, Rows
+from surveyfit._types import Floats, Indices, Integers, Rows
 
 MISSING = np.iinfo(np.uint32).max
 
@@ -39,17 +40,25 @@ class Codes:
         return series[self.examples] if in_memory else series.gather(self.examples)
 
     def tally(self, rows: Rows) -> Integers:
-        return summed(_core.tally, self, rows)
+        return self.plan_tally(rows).result()
+
+    def plan_tally(self, rows: Rows) -> Plan[Integers]:
+        return summing(_core.tally, self, rows)
 
     def present(self, rows: Rows) -> Integers:
         """The codes that occur in `rows`."""
+        return self.plan_present(rows).result()
+
+    def plan_present(self, rows: Rows) -> Plan[Integers]:
         given: Any = rows
         is_all = (
             given.count == given.source.height
             if isinstance(given, Streamed)
             else isinstance(rows, int)
         )
-        return np.arange(self.count) if is_all else np.flatnonzero(self.tally(rows))
+        return (
+            known(np.arange(self.count)) if is_all else Plan(np.flatnonzero, self.plan_tally(rows))
+        )
 
     def restricted(self, present: Integers) -> "Codes":
         """Coded by their places among `present`. Other rows get an arbitrary code."""
@@ -81,6 +90,12 @@ class Categories:
     def of(series: pl.Series) -> "Categories":
         return Categories(series, encode(series))
 
+    @staticmethod
+    def of_each(columns: Sequence[pl.Series]) -> list["Categories"]:
+        """In one pass."""
+        coded = all_of(plan_codes([column]) for column in columns).result()
+        return [Categories(*pair) for pair in zip(columns, coded, strict=True)]
+
     def levels(self, codes: Integers | None = None) -> pl.Series:
         if codes is None or np.array_equal(codes, np.arange(self.codes.count)):
             return self._all_levels
@@ -99,49 +114,97 @@ def _rows_with_code(values: Indices, rows: Rows, code: int) -> Indices:
 
 def encode(series: pl.Series) -> Codes:
     streamed: Any = series
-    if not isinstance(streamed, Streamed):
-        return _codes(_core.encode(_sortable(series)))
-    parts = list(by_batch(_batch_levels, streamed, streamed.source.start()))
-    seen, rows = pl.concat(part[0] for part in parts), np.concatenate([part[1] for part in parts])
-    firsts = encode(seen).examples
-    streamed.remember(rows[firsts], levels := seen.gather(firsts))
-    has_missing = any(part[2] for part in parts)
-    return Codes(by_row(_recode, streamed, levels), len(levels), rows[firsts], has_missing)
-
-
-def _batch_levels(series: pl.Series, start: int) -> tuple[pl.Series, Indices, bool]:
-    codes = encode(series)
-    # A gathered text would keep all of its batch's bytes alive.
-    levels = (
-        pl.Series(series.name, codes.labels_in(series).to_list(), series.dtype)
-        if series.dtype == pl.String
-        else codes.labels_in(series)
-    )
-    return levels, codes.examples + np.uint32(start), codes.has_missing
-
-
-def _recode(series: pl.Series, levels: pl.Series) -> Indices:
-    own = encode(series)
-    if own.count == len(levels):
-        return own.values
-    table = encode(pl.concat([levels, own.labels_in(series)])).values[len(levels) :]
-    return np.append(table, np.uint32(MISSING)).take(own.values, mode="clip")
-
-
-def _pair_keys(outer: Codes, inner: Codes) -> pl.Series:
-    keys = pl.Series(outer.values.astype(np.uint64) * np.uint64(inner.count) + inner.values)
-    return keys.scatter(np.flatnonzero(np.maximum(outer.values, inner.values) == MISSING), None)
+    if isinstance(streamed, Streamed):
+        return plan_codes([series]).result()
+    return _codes(_core.encode(_sortable(series)))
 
 
 def nest(levels: Sequence[Codes]) -> Codes:
-    """Codes for the combinations that occur, sorted by the first and then by the next."""
+    """Codes in memory for the combinations that occur, sorted by the first and then by the next."""
     nested = levels[0]
     for inner in levels[1:]:
-        if recipes_in(inner):
-            nested = encode(by_row(_pair_keys, nested, inner))
-        else:
-            nested = _codes(_core.combine(nested, inner))
+        nested = _codes(_core.combine(nested, inner))
     return nested
+
+
+def _encode_together(columns: Sequence[pl.Series]) -> Codes:
+    return nest([encode(column) for column in columns])
+
+
+def plan_codes(columns: Sequence[pl.Series]) -> Plan[Codes]:
+    """For the combinations of the columns' labels."""
+    if not recipes_in(columns):
+        return Plan(lambda: _encode_together(columns))
+    return Plan(Combinations.codes, Combinations.plan(columns))
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """The distinct rows of some streamed columns, sorted: a small table to work on in memory."""
+
+    columns: Sequence[pl.Series]
+    table: list[pl.Series]
+    examples: Indices
+    has_missing: bool
+    sums: Floats
+    """A row for each combination."""
+
+    @staticmethod
+    def plan(
+        columns: Sequence[pl.Series], summarise: Callable[..., Any] | None = None, *arguments: Any
+    ) -> "Plan[Combinations]":
+        """`summarise` gets a batch's own codes and the `arguments`, and gives sums by code."""
+        start = recipes_in(columns)[0].source.start()
+        parts = collecting(_combinations_of_batch, columns, start, summarise, arguments)
+        return Plan(lambda parts: Combinations._merged(columns, parts), parts)
+
+    @staticmethod
+    def _merged(columns: Sequence[Any], parts: "list[Combinations]") -> "Combinations":
+        seen = [pl.concat(each) for each in zip(*(part.table for part in parts), strict=True)]
+        codes = _encode_together(seen)
+        examples = np.concatenate([part.examples for part in parts])[codes.examples]
+        sums = np.zeros((codes.count, parts[0].sums.shape[1]))
+        np.add.at(sums, codes.values, np.concatenate([part.sums for part in parts]))
+        table = [codes.labels_in(each) for each in seen]
+        for column, values in zip(columns, table, strict=True):
+            column.remember(examples, values)
+        return Combinations(columns, table, examples, any(p.has_missing for p in parts), sums)
+
+    def codes(self) -> Codes:
+        values = by_row(_recode, self.columns, self.table)
+        return Codes(values, len(self.examples), self.examples, self.has_missing)
+
+    def for_all_rows(self, codes: Codes, used: Sequence[int]) -> Codes:
+        """From `codes` of the table's rows, which are those of the `used` columns' combinations."""
+        columns = [self.columns[k] for k in used]
+        levels = [codes.labels_in(self.table[k]) for k in used]
+        return Codes(by_row(_recode, columns, levels), codes.count, self.examples[codes.examples])
+
+
+def _combinations_of_batch(
+    columns: Sequence[pl.Series],
+    start: int,
+    summarise: Callable[..., Any] | None,
+    arguments: Sequence[Any],
+) -> Combinations:
+    codes = _encode_together(columns)
+    # A gathered text would keep all of its batch's bytes alive.
+    table = [
+        pl.Series(each.name, each.to_list(), each.dtype) if each.dtype == pl.String else each
+        for each in map(codes.labels_in, columns)
+    ]
+    sums = np.zeros((codes.count, 0)) if summarise is None else summarise(codes, *arguments)
+    return Combinations((), table, codes.examples + np.uint32(start), codes.has_missing, sums)
+
+
+def _recode(columns: Sequence[pl.Series], levels: Sequence[pl.Series]) -> Indices:
+    """Each row's place among the sorted `levels`."""
+    own, count = _encode_together(columns), len(levels[0])
+    if own.count == count:
+        return own.values
+    pairs = zip(levels, map(own.labels_in, columns), strict=True)
+    places = _encode_together([pl.concat(pair) for pair in pairs]).values[count:]
+    return np.append(places, np.uint32(MISSING)).take(own.values, mode="clip")
 
 
 def _codes(coding: "_core.Coding") -> Codes:

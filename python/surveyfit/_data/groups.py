@@ -1,17 +1,20 @@
 """The groups that `by=` asks for."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.coding import Codes, encode, nest
+from surveyfit._data.batches import summed
+from surveyfit._data.coding import Codes, Combinations, plan_codes
 from surveyfit._data.frames import evaluate
-from surveyfit._data.rows import count_rows
+from surveyfit._data.plans import Plan, known
+from surveyfit._data.rows import plan_count
 from surveyfit._errors import SurveyError
-from surveyfit._types import Column, Integers, Rows
+from surveyfit._types import Column, Floats, Integers, Rows
 
 By = Column | Sequence[Column] | None
 
@@ -24,17 +27,28 @@ class Groups:
 
     @staticmethod
     def of(frame: pl.DataFrame, by: By) -> "Groups":
-        columns = [evaluate(frame, column, "by") for column in as_list(by)]
-        names = [column.name for column in columns]
-        for name in names:
-            if names.count(name) > 1:
-                raise SurveyError(
-                    f"by= names {name!r} twice. Drop one, or rename it with .alias()."
-                )
-        codes = nest([encode(column) for column in columns]) if columns else None
+        columns = _read_columns(frame, by)
+        return Groups._checked(columns, plan_codes(columns).result() if columns else None)
+
+    @staticmethod
+    def with_sums(
+        frame: pl.DataFrame, by: By, summarise: Callable[..., Floats], *arguments: Any
+    ) -> tuple["Groups", Floats]:
+        """Find streamed groups, and sum over each, in the same pass.
+
+        `summarise` gets a batch's own codes, or None without `by`, and gives a row for each.
+        """
+        if not (columns := _read_columns(frame, by)):
+            return Groups((), None), summed(summarise, None, *arguments)
+        found = Combinations.plan(columns, summarise, *arguments).result()
+        return Groups._checked(columns, found.codes()), found.sums
+
+    @staticmethod
+    def _checked(columns: list[pl.Series], codes: Codes | None) -> "Groups":
         if codes is not None and codes.count == 0:
             raise SurveyError(
-                f"The domain is empty: no row has all of {names}. Check them for missing values."
+                f"The domain is empty: no row has all of {[column.name for column in columns]}. "
+                "Check them for missing values."
             )
         return Groups(columns, codes)
 
@@ -51,10 +65,15 @@ class Groups:
         return [] if self.codes is None else [self.codes]
 
     def present(self, rows: Rows) -> Integers:
-        return np.zeros(1, np.int64) if self.codes is None else self.codes.present(rows)
+        return self.plan_present(rows).result()
 
-    def tally(self, rows: Rows) -> Integers:
-        return np.array([count_rows(rows)]) if self.codes is None else self.codes.tally(rows)
+    def plan_present(self, rows: Rows) -> Plan[Integers]:
+        return known(np.zeros(1, np.int64)) if self.codes is None else self.codes.plan_present(rows)
+
+    def plan_tally(self, rows: Rows) -> Plan[Integers]:
+        if self.codes is None:
+            return Plan(np.atleast_1d, plan_count(rows))
+        return self.codes.plan_tally(rows)
 
     def split(self, rows: Rows) -> Sequence[Rows]:
         return [rows] if self.codes is None else self.codes.split(rows)
@@ -71,3 +90,12 @@ class Groups:
             used.add(name)
             keys.append(column.gather(self.codes.examples[groups]).alias(name))
         return keys
+
+
+def _read_columns(frame: pl.DataFrame, by: By) -> list[pl.Series]:
+    columns = [evaluate(frame, column, "by") for column in as_list(by)]
+    names = [column.name for column in columns]
+    for name in names:
+        if names.count(name) > 1:
+            raise SurveyError(f"by= names {name!r} twice. Drop one, or rename it with .alias().")
+    return columns

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed, by_batch, by_row, recipes_in, summed
+from surveyfit._data.batches import Streamed, by_batch, by_row, recipes_in
 from surveyfit._data.coding import MISSING, Codes
+from surveyfit._data.plans import Plan, all_of, known, summing
 from surveyfit._errors import SurveyError, counted
 from surveyfit._types import Flags, Floats, Indices, Numbers, Rows
 
@@ -16,10 +17,22 @@ from surveyfit._types import Flags, Floats, Indices, Numbers, Rows
 def count_rows(rows: Rows) -> int:
     streamed: Any = rows
     if isinstance(streamed, Streamed):
-        if streamed.count is None:
-            streamed.count = summed(count_rows, streamed)
-        return streamed.count
+        return plan_count(rows).result()
     return rows if isinstance(rows, int) else len(rows)
+
+
+def plan_count(rows: Rows) -> Plan[int]:
+    streamed: Any = rows
+    if not isinstance(streamed, Streamed):
+        return known(count_rows(rows))
+    if streamed.count is not None:
+        return known(streamed.count)
+
+    def remembered(count: int) -> int:
+        streamed.count = count
+        return count
+
+    return Plan(remembered, summing(count_rows, rows))
 
 
 def row_numbers(rows: Rows) -> Indices:
@@ -49,8 +62,9 @@ def complete_rows(rows: Rows, numbers: Sequence[pl.Series], codes: Sequence[Code
     codes = [each for each in codes if each.has_missing]
     if recipes_in(rows):
         complete = by_row(complete_rows, rows, numbers, codes)
+        before, after = all_of([plan_count(rows), plan_count(complete)]).result()
         # Where nothing is missing, later passes need not look again.
-        return rows if count_rows(complete) == count_rows(rows) else complete
+        return rows if after == before else complete
     found = _core.screen(rows, numbers, codes)
     if found.infinite is not None:
         position, row = found.infinite

@@ -1,20 +1,23 @@
 """Totals, means, ratios and variances."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveyfit._data.frames import evaluate, numeric
 from surveyfit._data.groups import By
+from surveyfit._data.plans import Plan, all_of
 from surveyfit._descriptive.statistic import (
     ONE,
-    GroupedRows,
     Measure,
     Statistic,
     divide,
-    ratio_of,
-    total_of,
+    plan_means,
+    ratio_from,
+    total_from,
+    totals_by_group,
 )
 from surveyfit._descriptive.tabulation import (
     Summary,
@@ -25,7 +28,7 @@ from surveyfit._descriptive.tabulation import (
 )
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import listing
-from surveyfit._types import Column, Floats
+from surveyfit._types import Column, Floats, Integers
 
 
 def total(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
@@ -36,33 +39,33 @@ def total(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
         y: A numeric or Boolean column, or a list of them. Each uses all its own rows.
         by: Columns whose combinations are the groups.
     """
-    columns, groups = read_numbers(design, y, by)
-    totals = [total_of(GroupedRows.of(design, groups, [c]), Measure("value", c)) for c in columns]
+    columns = read_numbers(design, y)
+    measures = [[Measure("value", column)] for column in columns]
+    found = zip(totals_by_group(design, by, measures), measures, strict=True)
+    totals = [total_from(where, own[0], sums) for (where, sums), own in found]
     return Summary(_tabulate(totals, y, columns), _title("Total", columns))
 
 
 def mean(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
     """Estimate population means, with design effects. The arguments are those of `total`."""
-    columns, groups = read_numbers(design, y, by)
-    means = [_mean(GroupedRows.of(design, groups, [column]), column) for column in columns]
-    spreads = []
-    for each, column in zip(means, columns, strict=True):
-        spread = _spread(each, column).estimates
+    columns = read_numbers(design, y)
+    means = _ratios(design, by, columns, ONE)
+    planned = all_of(map(_plan_spread, means))
+    tabulation = _tabulate(means, y, columns, planned)
+    spreads = [
         # A constant has only the rounding error of its mean as a spread.
-        spreads.append(np.where(spread > (1e-14 * each.estimates) ** 2, spread, 0.0))
-    tabulation = _tabulate(means, y, columns)
+        np.where(spread.estimates > (1e-14 * each.estimates) ** 2, spread.estimates, 0.0)
+        for each, spread in zip(means, planned.result(), strict=True)
+    ]
     return Summary(tabulation, _title("Mean", columns), tabulation.arrange(spreads))
 
 
 def variance(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
     """Estimate population variances, with the factor n/(n-1). Arguments are those of `total`."""
-    columns, groups = read_numbers(design, y, by)
-    variances = []
-    for column in columns:
-        where = GroupedRows.of(design, groups, [column])
-        spread, sizes = _spread(_mean(where, column), column), where.sizes()
-        factors = divide(sizes, sizes - 1)
-        variances.append(spread.scaled(factors, partial(_replicate_variances, spread, factors)))
+    columns = read_numbers(design, y)
+    means = _ratios(design, by, columns, ONE)
+    planned = (Plan(_variance, _plan_spread(each), each.where.plan_sizes()) for each in means)
+    variances = all_of(planned).result()
     return Summary(_tabulate(variances, y, columns), _title("Variance", columns))
 
 
@@ -77,41 +80,51 @@ def ratio(
         denominator: One column.
         by: Columns whose combinations are the groups.
     """
-    columns, groups = read_numbers(design, numerator, by)
+    columns = read_numbers(design, numerator)
     below = numeric(evaluate(design._data, denominator, "the denominator"), "the denominator")
-    ratios = [
-        ratio_of(
-            GroupedRows.of(design, groups, [c, below]),
-            [Measure("value", c)],
-            Measure("value", below),
-        )
-        for c in columns
-    ]
+    ratios = _ratios(design, by, columns, Measure("value", below))
     return Summary(
         _tabulate(ratios, numerator, columns), f"{_title('Ratio', columns)} to {below.name}"
     )
 
 
-def _mean(where: GroupedRows, column: pl.Series) -> Statistic:
-    return ratio_of(where, [Measure("value", column)])
+def _ratios(
+    design: BaseDesign, by: By, columns: list[pl.Series], denominator: Measure
+) -> list[Statistic]:
+    measures = [[Measure("value", column), denominator] for column in columns]
+    found = zip(totals_by_group(design, by, measures), measures, strict=True)
+    return [ratio_from(where, own, totals) for (where, totals), own in found]
 
 
-def _spread(means: Statistic, column: pl.Series) -> Statistic:
+def _plan_spread(means: Statistic) -> Plan[Statistic]:
     centres = np.nan_to_num(means.estimates[:, 0])
-    return ratio_of(means.where, [Measure("squared_deviation", column, centres)])
+    return plan_means(
+        means.where, [Measure("squared_deviation", means.measures[0].values, centres)]
+    )
 
 
-def _replicate_variances(spread: Statistic, factors: Floats) -> Floats:
+def _variance(spread: Statistic, sizes: Integers) -> Statistic:
+    factors = divide(sizes, sizes - 1)
+    return spread.scaled(factors, partial(_plan_replicate_variances, spread, factors))
+
+
+def _plan_replicate_variances(spread: Statistic, factors: Floats) -> Plan[Floats]:
     """Each replicate's squares are taken about its own mean."""
+
+    def variances(totals: Floats) -> Floats:
+        second, first = (divide(totals[..., k], totals[..., 2]) for k in (0, 1))
+        return (second - first**2) * factors
+
     squares = spread.measures[0]
     shifts = Measure("deviation", squares.values, squares.parameters)
-    totals = spread.where.replicate_totals([squares, shifts, ONE])
-    second, first = (divide(totals[..., k], totals[..., 2]) for k in (0, 1))
-    return (second - first**2) * factors
+    return Plan(variances, spread.where.plan_replicate_totals([squares, shifts, ONE]))
 
 
-def _tabulate(statistics: list[Statistic], y: Variables, columns: list[pl.Series]) -> Tabulation:
-    return Tabulation.of(statistics, [c.name for c in columns], variable_labels(y, columns))
+def _tabulate(
+    statistics: list[Statistic], y: Variables, columns: list[pl.Series], *alongside: Plan[Any]
+) -> Tabulation:
+    names = [column.name for column in columns]
+    return Tabulation.of(statistics, names, variable_labels(y, columns), *alongside)
 
 
 def _title(what: str, columns: list[pl.Series]) -> str:

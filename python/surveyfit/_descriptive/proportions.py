@@ -7,10 +7,11 @@ import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import by_row
-from surveyfit._data.coding import MISSING, Codes, encode, labels
-from surveyfit._data.groups import By
+from surveyfit._data.coding import MISSING, Categories, Codes, labels
+from surveyfit._data.groups import By, Groups
+from surveyfit._data.plans import all_of
 from surveyfit._descriptive.intervals import INTERVALS, Shares
-from surveyfit._descriptive.statistic import GroupedRows, Measure, ratio_of
+from surveyfit._descriptive.statistic import GroupedRows, Measure, plan_means
 from surveyfit._descriptive.tabulation import (
     Summary,
     Tabulation,
@@ -46,12 +47,13 @@ def proportion(
         reliability: Add the verdict of the NCHS Data Presentation Standards for Proportions.
     """
     one_of("interval", interval, INTERVALS)
-    columns, groups = read_variables(design, y, by)
-    coded = [all_levels(column) for column in columns]
-    shares = [
-        ratio_of(GroupedRows.of(design, groups, [], [codes]), [Measure("levels", codes)])
+    columns = read_variables(design, y)
+    groups = Groups.of(design._data, by)
+    coded = [all_levels(each) for each in Categories.of_each(columns)]
+    shares = all_of(
+        plan_means(GroupedRows.of(design, groups, [], [codes]), [Measure("levels", codes)])
         for codes, _ in coded
-    ]
+    ).result()
     levels = [each for _, each in coded]
     if len({each.dtype for each in levels}) > 1:
         levels = [pl.Series(labels(each), dtype=pl.String) for each in levels]
@@ -64,9 +66,9 @@ def proportion(
     return Proportions(Tabulation.of(shares, names, keys), title, interval, reliability)
 
 
-def all_levels(column: pl.Series) -> tuple[Codes, pl.Series]:
+def all_levels(factor: Categories) -> tuple[Codes, pl.Series]:
     """Codes and their levels, with those that the type declares but no row has."""
-    codes = encode(column)
+    column, codes = factor.series, factor.codes
     levels = codes.labels_in(column)
     if isinstance(column.dtype, pl.Enum | pl.Boolean):
         every = column.dtype.categories if isinstance(column.dtype, pl.Enum) else [False, True]

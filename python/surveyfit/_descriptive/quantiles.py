@@ -11,8 +11,8 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._arguments import as_numbers, number, one_of
 from surveyfit._data.batches import in_memory
-from surveyfit._data.groups import By
-from surveyfit._descriptive.statistic import GroupedRows, Measure, divide, ratio_of
+from surveyfit._data.groups import By, Groups
+from surveyfit._descriptive.statistic import GroupedRows, Measure, divide, plan_means
 from surveyfit._descriptive.tabulation import (
     Summary,
     Tabulation,
@@ -54,14 +54,17 @@ def quantile(
     one_of("rule", rule, ("lower", "midpoint", "linear"))
     one_of("interval", interval, ("woodruff", "observed_share"))
     wanted = read_quantiles(quantiles)
-    columns, groups = read_numbers(design, y, by)
+    columns = read_numbers(design, y)
+    groups = Groups.of(design._data, by)
     asked = np.tile(wanted, (groups.count, 1))
     distributions, shares = [], []
     for column in columns:
         where = GroupedRows.of(design, groups, [column])
         distributions.append(_core.distributions(column, design._weights, where.rows, groups.codes))
         estimates = _core.invert_distributions(distributions[-1], asked, rule)
-        shares.append(ratio_of(where, [Measure("at_most", column, q.copy()) for q in estimates.T]))
+        shares.append(
+            plan_means(where, [Measure("at_most", column, q.copy()) for q in estimates.T]).result()
+        )
 
     names = [column.name for column in columns]
     keys = variable_labels(y, columns, len(wanted))

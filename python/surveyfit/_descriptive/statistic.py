@@ -3,13 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
+from surveyfit._data.batches import by_row, recipes_in
 from surveyfit._data.coding import Codes
-from surveyfit._data.groups import Groups
+from surveyfit._data.groups import By, Groups
+from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import SurveyError, listing
@@ -53,34 +56,71 @@ class GroupedRows:
         numbers: Sequence[pl.Series],
         codes: Sequence[Codes] = (),
     ) -> "GroupedRows":
-        return GroupedRows(
-            design, groups, complete_rows(design._rows, numbers, [*codes, *groups.coded])
-        )
+        rows = by_row(complete_rows, design._rows, numbers, [*codes, *groups.coded])
+        return GroupedRows(design, groups, rows)
 
-    def sizes(self) -> Integers:
-        return self.groups.tally(self.design._with_main_weight(self.rows))
+    def plan_sizes(self) -> Plan[Integers]:
+        return self.groups.plan_tally(self.design._with_main_weight(self.rows))
 
     def scores(self, measures: Sequence[Measure], centring: Centring | None = None) -> _core.Piece:
         codes, weights = self.groups.codes, self.design._weights
         return _kernels.group_scores(codes, measures, centring, self.rows, weights)
 
-    def totals(self, *measures: Measure) -> Floats:
+    def plan_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:
         """By group and measure."""
-        totals = _kernels.cell_totals([self.scores(measures)]).reshape(self.groups.count, -1)
-        if not (np.abs(totals) < 1e150).all():
-            names = {name for m in measures if (name := getattr(m.values, "name", None))}
-            raise SurveyError(
-                f"The values of {listing(names)} are too large to square. Rescale them."
-            )
-        return totals
+        flat = summing(_core.cell_totals, [self.scores(measures)])
+        return Plan(lambda flat: _checked(flat.reshape(self.groups.count, -1), measures), flat)
 
-    def replicate_totals(self, measures: Sequence[Measure]) -> Floats:
+    def plan_replicate_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:
         """By replicate, group and measure."""
         replicates = self.design._replicates
         assert replicates is not None
         piece = self.scores(measures)
-        totals = replicates.totals([piece])
-        return totals.reshape(replicates.count, self.groups.count, piece.end // self.groups.count)
+        shape = replicates.count, self.groups.count, piece.end // self.groups.count
+        return Plan(lambda totals: totals.reshape(shape), replicates.plan_totals([piece]))
+
+
+def _checked(totals: Floats, measures: Sequence[Measure]) -> Floats:
+    if not (np.abs(totals) < 1e150).all():
+        names = {name for m in measures if (name := getattr(m.values, "name", None))}
+        raise SurveyError(f"The values of {listing(names)} are too large to square. Rescale them.")
+    return totals
+
+
+def totals_by_group(
+    design: BaseDesign, by: By, variables: Sequence[Sequence[Measure]]
+) -> list[tuple[GroupedRows, Floats]]:
+    """Each variable's rows, and the totals of its measures: values, or ones. A scan makes one
+    pass, which finds the groups too."""
+    if not recipes_in(design._rows):
+        groups = Groups.of(design._data, by)
+        wheres = [GroupedRows.of(design, groups, _numbers_in(each)) for each in variables]
+        return [
+            (w, w.plan_totals(each).result()) for w, each in zip(wheres, variables, strict=True)
+        ]
+    arguments = design._rows, design._weights, variables
+    groups, totals = Groups.with_sums(design._data, by, _totals_of_batch, *arguments)
+    return [
+        (GroupedRows.of(design, groups, _numbers_in(each)), _checked(own, each))
+        for each, own in zip(variables, np.split(totals, len(variables), axis=1), strict=True)
+    ]
+
+
+def _numbers_in(measures: Sequence[Measure]) -> list[Any]:
+    return [measure.values for measure in measures if measure.values is not None]
+
+
+def _totals_of_batch(
+    groups: Codes | None, rows: Rows, weights: Floats, variables: Sequence[Sequence[Measure]]
+) -> Floats:
+    if groups is not None and groups.count == 0:
+        return np.zeros((0, sum(map(len, variables))))
+    totals = []
+    for measures in variables:
+        complete = complete_rows(rows, _numbers_in(measures), [] if groups is None else [groups])
+        piece = _core.group_scores(groups, measures, None, complete, weights)
+        totals.append(_core.cell_totals([piece]).reshape(-1, len(measures)))
+    return np.hstack(totals)
 
 
 @dataclass(frozen=True)
@@ -91,13 +131,13 @@ class Statistic:
     measures: Sequence[Measure]
     centring: Centring | None
     """With `measures`, the influence values. None for totals."""
-    replicate: Callable[[], Floats]
+    replicate: Callable[[], Plan[Floats]]
     """The estimates in each replicate."""
 
     def scores(self) -> _core.Piece:
         return self.where.scores(self.measures, self.centring)
 
-    def scaled(self, factors: Floats, replicate: Callable[[], Floats]) -> "Statistic":
+    def scaled(self, factors: Floats, replicate: Callable[[], Plan[Floats]]) -> "Statistic":
         """A ratio times a constant for each group."""
         assert self.centring is not None
         centring = replace(self.centring, scales=self.centring.scales * np.nan_to_num(factors))
@@ -110,22 +150,29 @@ def divide(numerator: Floats | Integers | float, denominator: Floats | Integers)
     return numerator / np.where(denominator == 0, np.nan, denominator)
 
 
-def total_of(where: GroupedRows, measure: Measure) -> Statistic:
-    replicate = partial(where.replicate_totals, [measure])
-    return Statistic(where, where.totals(measure), [measure], None, replicate)
+def total_from(where: GroupedRows, measure: Measure, totals: Floats) -> Statistic:
+    return Statistic(
+        where, totals, [measure], None, partial(where.plan_replicate_totals, [measure])
+    )
 
 
-def ratio_of(
-    where: GroupedRows, measures: Sequence[Measure], denominator: Measure = ONE
-) -> Statistic:
-    totals = where.totals(*measures, denominator)
-    estimates = divide(totals[:, :-1], totals[:, -1:])
+def ratio_from(where: GroupedRows, measures: Sequence[Measure], totals: Floats) -> Statistic:
+    """The last measure is the denominator."""
+    estimates = _ratios(totals)
     scales = np.nan_to_num(divide(1.0, totals[:, -1]))
-    centring = Centring(denominator, np.nan_to_num(estimates), scales)
-    replicate = partial(_replicate_ratios, where, [*measures, denominator])
-    return Statistic(where, estimates, measures, centring, replicate)
+    centring = Centring(measures[-1], np.nan_to_num(estimates), scales)
+    replicate = partial(_plan_replicate_ratios, where, measures)
+    return Statistic(where, estimates, measures[:-1], centring, replicate)
 
 
-def _replicate_ratios(where: GroupedRows, measures: Sequence[Measure]) -> Floats:
-    totals = where.replicate_totals(measures)
+def plan_means(where: GroupedRows, measures: Sequence[Measure]) -> Plan[Statistic]:
+    every = [*measures, ONE]
+    return Plan(partial(ratio_from, where, every), where.plan_totals(every))
+
+
+def _ratios(totals: Floats) -> Floats:
     return divide(totals[..., :-1], totals[..., -1:])
+
+
+def _plan_replicate_ratios(where: GroupedRows, measures: Sequence[Measure]) -> Plan[Floats]:
+    return Plan(_ratios, where.plan_replicate_totals(measures))

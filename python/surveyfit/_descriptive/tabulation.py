@@ -1,25 +1,27 @@
 """Several variables' statistics as one table, with one joint covariance."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
 from surveyfit._data.frames import evaluate, numeric
-from surveyfit._data.groups import By, Groups
+from surveyfit._data.plans import Plan, all_of, share_pass
 from surveyfit._descriptive.statistic import Statistic, divide
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.base import BaseDesign, RowCounts, require_design
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import (
     Deferred,
     Replicated,
     Uncertainty,
     covariance_of_totals,
+    plan_products,
     side_by_side,
-    variances_of_totals,
 )
 from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError, listing
@@ -31,17 +33,15 @@ Variables = Column | Sequence[Column]
 OWN_COLUMNS = (*ESTIMATE_COLUMNS, "n", "cv", "design_effect", "effective_n", "reliability")
 
 
-def read_variables(design: BaseDesign, y: Variables, by: By) -> tuple[list[pl.Series], Groups]:
+def read_variables(design: BaseDesign, y: Variables) -> list[pl.Series]:
     require_design(design)
     if not as_list(y):
         raise SurveyError(f"y={y!r} names no variable. Give a column or a list of them.")
-    columns = [evaluate(design._data, column, "the variable") for column in as_list(y)]
-    return columns, Groups.of(design._data, by)
+    return [evaluate(design._data, column, "the variable") for column in as_list(y)]
 
 
-def read_numbers(design: BaseDesign, y: Variables, by: By) -> tuple[list[pl.Series], Groups]:
-    columns, groups = read_variables(design, y, by)
-    return [numeric(column, "the variable") for column in columns], groups
+def read_numbers(design: BaseDesign, y: Variables) -> list[pl.Series]:
+    return [numeric(column, "the variable") for column in read_variables(design, y)]
 
 
 def variable_labels(
@@ -50,6 +50,43 @@ def variable_labels(
     """The column `variable`, if y is a list."""
     names = np.repeat([column.name for column in columns], widths).tolist()
     return [pl.Series("variable", names, pl.String)] if isinstance(y, list | tuple) else []
+
+
+@dataclass(frozen=True)
+class _Plans:
+    """All that a table needs from the rows, once its estimates are known."""
+
+    counts: Plan[list[RowCounts]]
+    present: Plan[Integers]
+    sizes: Plan[list[Integers]]
+    domains: Plan[Domains]
+    spread: Plan[Floats]
+    """The estimates in each replicate, or else their linearised variances."""
+
+    @staticmethod
+    def of(statistics: Sequence[Statistic], widths: list[int]) -> "_Plans":
+        wheres = [each.where for each in statistics]
+        design, groups = wheres[0].design, wheres[0].groups
+        repeats = np.repeat(widths, groups.count)
+        by_group = Domains.plan(design, [(where.rows, groups.codes) for where in wheres])
+        domains = Plan(lambda found: found.take(np.repeat(found.index, repeats)), by_group)
+        if design._replicates is not None:
+            spread = Plan(_side_by_side, *(each.replicate() for each in statistics))
+        else:
+            pieces = side_by_side([each.scores() for each in statistics])
+            products = plan_products(design, pieces, domains, int(repeats.sum()))
+            spread = Plan(lambda found: found.diagonal, products)
+        return _Plans(
+            all_of(design._plan_count(where.rows) for where in wheres),
+            groups.plan_present(design._rows),
+            all_of(where.plan_sizes() for where in wheres),
+            domains,
+            spread,
+        )
+
+
+def _side_by_side(*by_replicate: Floats) -> Floats:
+    return np.hstack([each.reshape(len(each), math.prod(each.shape[1:])) for each in by_replicate])
 
 
 @dataclass(frozen=True)
@@ -65,39 +102,40 @@ class Tabulation:
 
     @staticmethod
     def of(
-        statistics: Sequence[Statistic], names: Sequence[str], labels: list[pl.Series]
+        statistics: Sequence[Statistic],
+        names: Sequence[str],
+        labels: list[pl.Series],
+        *alongside: Plan[Any],
     ) -> "Tabulation":
-        """`names` has one for each statistic, and `labels` a row for each of a group's rows."""
+        """`names` has one for each statistic, and `labels` a row for each of a group's rows.
+
+        It takes one pass, which the plans `alongside` share.
+        """
         design, groups = statistics[0].where.design, statistics[0].where.groups
-        counts = [design._count(each.where.rows) for each in statistics]
+        widths = [each.estimates.shape[1] for each in statistics]
+        plans = _Plans.of(statistics, widths)
+        share_pass(*vars(plans).values(), *alongside)
+        counts = plans.counts.result()
         if not any(count.used for count in counts):
             design._require_rows(statistics[0].where.rows, listing([*names, *groups.names]))
         rows = [f"{name}: {count}" for name, count in zip(names, counts, strict=True)]
         facts = design._facts(counts[0] if len(set(counts)) == 1 else ". ".join(rows))
 
-        present, widths = groups.present(design._rows), [s.estimates.shape[1] for s in statistics]
+        present, domains = plans.present.result(), plans.domains.result()
         places = np.split(
             np.arange(groups.count * sum(widths)), groups.count * np.cumsum(widths)[:-1]
         )
         order = np.hstack([each.reshape(groups.count, -1)[present] for each in places]).ravel()
-        domains = Domains.of(design, [(each.where.rows, groups.codes) for each in statistics])
-        domains = domains.take(np.repeat(domains.index, np.repeat(widths, groups.count)))
-        sizes = np.concatenate([each.where.sizes() for each in statistics])[domains.index][order]
+        sizes = np.concatenate(plans.sizes.result())[domains.index][order]
         estimates = np.concatenate([each.estimates.ravel() for each in statistics])[order]
         estimates[sizes == 0] = np.nan
 
         uncertainty: Uncertainty
+        spread = plans.spread.result()[..., order]
         if design._replicates is not None:
-            flat = [
-                s.replicate().reshape(design._replicates.count, s.estimates.size)
-                for s in statistics
-            ]
-            uncertainty = Replicated(design._replicates, estimates, np.hstack(flat)[:, order])
+            uncertainty = Replicated(design._replicates, estimates, spread)
         else:
-            variances = variances_of_totals(side_by_side([s.scores() for s in statistics]), domains)
-            uncertainty = Deferred(
-                variances[order], partial(_covariance, statistics, domains, order)
-            )
+            uncertainty = Deferred(spread, partial(_covariance, statistics, domains, order))
 
         domains = domains.take(order)
         is_total = statistics[0].centring is None

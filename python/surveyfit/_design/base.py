@@ -9,15 +9,16 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list, number
-from surveyfit._data.batches import by_batch, by_row, in_memory, summed
+from surveyfit._data.batches import by_row, in_memory
 from surveyfit._data.frames import all_rows, evaluate, expression_errors
-from surveyfit._data.rows import count_rows, indexer, rows_where, take
+from surveyfit._data.plans import Plan, known, summing
+from surveyfit._data.rows import indexer, plan_count, rows_where, take
 from surveyfit._design.phases import SquaredTotals
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.stage_summaries import coverage
+from surveyfit._design.stage_summaries import plan_coverage
 from surveyfit._design.stages import Stage, without_corrections
 from surveyfit._design.steps import Step, replay
-from surveyfit._design.weights import summarise_weights
+from surveyfit._design.weights import MainWeights, summarise_weights
 from surveyfit._display.result import Table
 from surveyfit._errors import Notes, SurveyError, counted
 from surveyfit._frozen import Frozen
@@ -105,7 +106,7 @@ class BaseDesign(Frozen):
         """The stated value, or PSUs minus strata in the domain, or replicates minus one."""
         df = self._fixed_df
         if df is None:
-            found = coverage(self._stages[0], self._rows, None)
+            found = plan_coverage(self._stages[0], self._rows, None).result()
             df = float(found.units[0] - found.strata[0])
         return int(df) if df.is_integer() else df
 
@@ -155,13 +156,13 @@ class BaseDesign(Frozen):
         variance = "linearised" if self._replicates is None else self._replicates.describe()
         return f"{', '.join(parts)}; {variance}"
 
-    def _declare(self, weights: Floats, name: str | None, df: object, columns: list[Any]) -> None:
-        self._weights, self._weights_name = weights, name
+    def _declare(self, main: MainWeights, df: object, columns: list[Any]) -> None:
+        self._weights, self._weights_name = main.values, main.name
         self._own_columns = frozenset(column for column in columns if isinstance(column, str))
         if df is not None:
             self._stated_df = number("degrees_of_freedom", df, "positive", lambda x: x > 0)
-        self._has_weightless_rows = not all(by_batch(np.all, weights))
-        self._weighted = by_row(np.not_equal, weights, 0) if self._has_weightless_rows else None
+        self._has_weightless_rows = main.count.result() < self._data.height
+        self._weighted = by_row(np.not_equal, main.values, 0) if self._has_weightless_rows else None
         self._rows = self._weighted_rows()
 
     def _weighted_rows(self) -> Rows:
@@ -200,14 +201,17 @@ class BaseDesign(Frozen):
 
     def _count(self, complete: Rows) -> RowCounts:
         """Account for every row, given those of `_rows` that an analysis can use."""
-        inside = (
-            self._data.height
-            if self._domain is None
-            else int(summed(np.count_nonzero, self._domain))
-        )
-        used = count_rows(self._with_main_weight(complete))
-        missing = count_rows(self._rows) - count_rows(complete)
-        return RowCounts(used, missing, inside - used - missing, self._data.height - inside)
+        return self._plan_count(complete).result()
+
+    def _plan_count(self, complete: Rows) -> Plan[RowCounts]:
+        def counts(inside: int, weighted: int, with_values: int, used: int) -> RowCounts:
+            missing, outside = weighted - with_values, self._data.height - int(inside)
+            return RowCounts(used, missing, int(inside) - used - missing, outside)
+
+        domain = self._domain
+        inside = known(self._data.height) if domain is None else summing(np.count_nonzero, domain)
+        selections = self._rows, complete, self._with_main_weight(complete)
+        return Plan(counts, inside, *map(plan_count, selections))
 
     def _require_rows(self, complete: Rows, variables: str) -> RowCounts:
         counts = self._count(complete)

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from surveyfit import _core
 from surveyfit._data.batches import by_row
 from surveyfit._data.coding import Codes
 from surveyfit._data.frames import all_rows
+from surveyfit._data.plans import Plan, all_of
 from surveyfit._data.rows import indexer, row_numbers, rows_where
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.lonely import Reach
-from surveyfit._design.stage_summaries import coverage
+from surveyfit._design.stage_summaries import plan_coverage
 from surveyfit._types import Flags, Floats, Integers, Rows
 
 Part = tuple[Rows, Codes | None]
@@ -31,18 +33,26 @@ class Domains:
 
     @staticmethod
     def of(design: BaseDesign, parts: Sequence[Part]) -> "Domains":
+        return Domains.plan(design, parts).result()
+
+    @staticmethod
+    def plan(design: BaseDesign, parts: Sequence[Part]) -> "Plan[Domains]":
         count = sum(1 if groups is None else groups.count for _, groups in parts)
-        units, reaches = np.zeros(count, np.int64), {}
-        for depth, stage in enumerate(design._stages):
-            if depth == 0 or stage.lonely.any():
-                found = [
-                    coverage(stage, design._with_main_weight(rows), groups)
-                    for rows, groups in parts
-                ]
-                reaches[depth] = Reach.joined([Reach.of(stage, each) for each in found])
-                if depth == 0:
-                    units[:] = np.concatenate([each.units for each in found])
-        return Domains(design, tuple(parts), units, reaches, np.arange(count))
+        stages = {k: s for k, s in enumerate(design._stages) if k == 0 or s.lonely.any()}
+        weighted = [(design._with_main_weight(rows), groups) for rows, groups in parts]
+
+        def assemble(*by_stage: "list[_core.Coverage]") -> Domains:
+            units = np.zeros(count, np.int64)
+            if by_stage:
+                units[:] = np.concatenate([each.units for each in by_stage[0]])
+            reaches = {
+                depth: Reach.joined([Reach.of(stage, each) for each in found])
+                for (depth, stage), found in zip(stages.items(), by_stage, strict=True)
+            }
+            return Domains(design, tuple(parts), units, reaches, np.arange(count))
+
+        found = (all_of(plan_coverage(s, *part) for part in weighted) for s in stages.values())
+        return Plan(assemble, *found)
 
     @staticmethod
     def joined(each: "Sequence[Domains]") -> "Domains":

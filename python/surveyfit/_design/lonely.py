@@ -8,12 +8,13 @@ from typing import NoReturn
 
 import numpy as np
 
-from surveyfit import _core, _kernels
+from surveyfit import _core
 from surveyfit._data.coding import Codes
+from surveyfit._data.plans import Plan, known, summing
 from surveyfit._design.products import Products
 from surveyfit._design.stages import Stage
 from surveyfit._errors import SurveyError
-from surveyfit._types import Flags, Indices, Integers
+from surveyfit._types import Flags, Floats, Indices, Integers
 
 LONELY_RULES = ("error", "certainty", "center", "average")
 
@@ -53,8 +54,19 @@ def refuse_lonely(stage: Stage, strata: Integers) -> NoReturn:
     )
 
 
+def plan_lonely_totals(rule: str, stage: Stage, pieces: "list[_core.Piece]") -> Plan[Floats]:
+    """If the rule needs them, a row for each lonely stratum and one for all the others."""
+    lonely = np.flatnonzero(stage.lonely)
+    if rule != "center" or len(lonely) == 0:
+        return known(np.empty(0))
+    cell_of_stratum = np.full(len(stage.sizes), len(lonely), np.uint32)
+    cell_of_stratum[lonely] = np.arange(len(lonely))
+    cells = Codes(stage.by_row(cell_of_stratum), len(lonely) + 1, cell_of_stratum[:0])
+    return summing(_core.cell_totals, pieces, cells)
+
+
 def apply_lonely_rule(
-    rule: str, stage: Stage, reach: Reach, pieces: "list[_core.Piece]", others: Products
+    rule: str, stage: Stage, reach: Reach, totals: Floats, others: Products
 ) -> Products:
     """Complete `others`, the covariance from the other strata. `reach` has a row per column."""
     lonely = np.flatnonzero(stage.lonely)
@@ -67,10 +79,6 @@ def apply_lonely_rule(
         factors = np.where(informative > 0, reach.strata, np.nan) / np.maximum(informative, 1)
         return others.inflated(factors)
 
-    cell_of_stratum = np.full(len(stage.sizes), len(lonely), np.uint32)
-    cell_of_stratum[lonely] = np.arange(len(lonely))
-    cells = stage.by_row(cell_of_stratum)
-    totals = _kernels.cell_totals(pieces, Codes(cells, len(lonely) + 1, cell_of_stratum[:0]))
     means = totals.sum(axis=0) / np.maximum(reach.stratum_units, 1)
     distances = (totals[:-1] - reach.lonely.T * means) * np.sqrt(stage.corrections[lonely, None])
     return others + Products.of_rows(distances, len(others.diagonal))

@@ -10,9 +10,10 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list, as_numbers, number, one_of
-from surveyfit._data.batches import by_batch, by_row, summed
+from surveyfit._data.batches import by_row
 from surveyfit._data.frames import as_frame, evaluate, expression_errors, numeric
-from surveyfit._data.rows import count_rows, refuse_rows, take
+from surveyfit._data.plans import collecting, share_pass, summing
+from surveyfit._data.rows import refuse_rows, take
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import CENTERS, Replicates, SuppliedColumns
 from surveyfit._design.weights import read_weights
@@ -57,26 +58,28 @@ class ReplicateDesign(BaseDesign):
         one_of("method", method, REPLICATE_METHODS)
         one_of("center", center, CENTERS)
         self._data = as_frame(data)
-        main, name = read_weights(self._data, weights)
-        columns = _replicate_columns(self._data, replicates, name)
+        main = read_weights(self._data, weights)
+        columns = _replicate_columns(self._data, replicates, main.name)
         scales = _scales(method, len(columns), fay, scale)
-        averages = [each for each in by_batch(_check_values, columns, main) if each is not None]
-        _check_form(columns, *averages[0], bool(factors))
+        averages = collecting(_check_values, columns, main.values)
+        weighted = by_row(_has_any_weight, main.values, columns)
+        count_weighted = summing(np.count_nonzero, weighted)
+        share_pass(main.count, averages, count_weighted)
+        count_main = main.count.result()
+        _check_form(columns, *next(filter(None, averages.result())), bool(factors))
         label = f"Fay ({fay:g}) BRR" if fay else method.upper() if len(method) == 3 else method
         base = SuppliedColumns(tuple(columns), bool(factors))
-        self._replicates = Replicates(main, base, label, scales, center)
-        self._declare(main, name, degrees_of_freedom, [name, *(c.name for c in columns)])
-        if self._weighted is not None and not factors:
-            weighted = by_row(_has_any_weight, main, columns)
-            # Usually no row has weight in replicates alone, and passes need not read them all.
-            if summed(np.count_nonzero, weighted) > count_rows(self._rows):
-                self._weighted = weighted
-                self._rows = self._weighted_rows()
+        self._replicates = Replicates(main.values, base, label, scales, center)
+        self._declare(main, degrees_of_freedom, [main.name, *(c.name for c in columns)])
+        # Usually no row has weight in replicates alone, and passes need not read them all.
+        if not factors and count_weighted.result() > count_main:
+            self._weighted = weighted
+            self._rows = self._weighted_rows()
 
 
 def _has_any_weight(main: Floats, columns: list[pl.Series]) -> Flags:
     weighted, weightless = main != 0, np.flatnonzero(main == 0).astype(np.uint32)
-    for column in columns:
+    for column in columns if len(weightless) else ():
         weighted[weightless] |= take(column, weightless) != 0
     return weighted
 
@@ -88,7 +91,7 @@ def check_fay(fay: object, method: str) -> float:
     return value
 
 
-def _replicate_columns(frame: pl.DataFrame, replicates: Any, main: str) -> list[pl.Series]:
+def _replicate_columns(frame: pl.DataFrame, replicates: Any, main: str | None) -> list[pl.Series]:
     if isinstance(replicates, str):
         pattern = re.compile(re.escape(replicates) + "([0-9]{1,9})")
         matches = [pattern.fullmatch(name) for name in frame.columns if name != main]

@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from surveyfit import _core, _kernels
+from surveyfit import _core
 from surveyfit._data.coding import Codes
+from surveyfit._data.plans import Plan, summing
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._types import Floats, Indices
 
@@ -85,7 +86,10 @@ class Replicates:
 
     def totals(self, pieces: list[_core.Piece]) -> Floats:
         """The pieces' totals, with a row for each replicate."""
-        return _kernels.replicate_totals(self, pieces, range(self.count))
+        return self.plan_totals(pieces).result()
+
+    def plan_totals(self, pieces: list[_core.Piece]) -> Plan[Floats]:
+        return summing(_core.replicate_totals, self, pieces, range(self.count))
 
     def describe(self) -> str:
         low, high = (self.scales.min(), self.scales.max()) if self.count else (0, 0)

@@ -5,15 +5,17 @@ from typing import Any
 
 from surveyfit._arguments import as_list, one_of, random_seed
 from surveyfit._data.batches import loaded, recipes_in
-from surveyfit._data.frames import all_rows, as_frame
+from surveyfit._data.frames import all_rows, as_frame, as_loaded_frame
+from surveyfit._data.plans import known, share_pass
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.lonely import LONELY_RULES
 from surveyfit._design.replicate_builders import build_replicates
 from surveyfit._design.replicate_design import ReplicateDesign
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.stages import build_stages, implied_weights
+from surveyfit._design.stage_columns import plan_stages
+from surveyfit._design.stages import implied_weights
 from surveyfit._design.steps import replay
-from surveyfit._design.weights import read_weights
+from surveyfit._design.weights import MainWeights, read_weights
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column
 
@@ -56,14 +58,21 @@ class Design(BaseDesign):
         degrees_of_freedom: float | None = None,
     ) -> None:
         self._lonely_psu = one_of("lonely_psu", lonely_psu, LONELY_RULES)
-        self._data = as_frame(data)
-        given = None if weights is None else read_weights(self._data, weights)
-        stages = build_stages(self._data, strata, psu, population_size, sampling_fraction)
+        # Streamed rows are numbered only within a batch, so no later stage can be nested in them.
+        are_rows_above = any(unit is None for unit in as_list(psu)[:-1])
+        self._data = as_loaded_frame(data) if are_rows_above else as_frame(data)
+        main = None if weights is None else read_weights(self._data, weights)
+        planned = plan_stages(self._data, strata, psu, population_size, sampling_fraction)
+        if main is not None:
+            share_pass(main.count, planned)
+            main.count.result()
+        stages = planned.result()
         self._stages = tuple(stage for stage in stages if stage.shares.any())
+        if main is None:
+            implied = implied_weights(stages, all_rows(self._data))
+            main = MainWeights(implied, None, known(self._data.height))
         declared = (weights, strata, psu, population_size, sampling_fraction)
-        columns = [column for entry in declared for column in as_list(entry)]
-        main, name = given or (implied_weights(stages, all_rows(self._data)), None)
-        self._declare(main, name, degrees_of_freedom, columns)
+        self._declare(main, degrees_of_freedom, [c for entry in declared for c in as_list(entry)])
 
     def to_replicates(
         self,

@@ -1,13 +1,15 @@
 """What a stage of sampling makes of some rows, whose units may be spread over many batches."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed, by_batch, loaded
-from surveyfit._data.coding import Codes
-from surveyfit._data.rows import count_rows, indexer
+from surveyfit._data.batches import Streamed, loaded
+from surveyfit._data.coding import Codes, nest
+from surveyfit._data.plans import Plan, folding
+from surveyfit._data.rows import plan_count
 from surveyfit._design.products import Products
 from surveyfit._design.stages import Stage, rows_as_units
 from surveyfit._types import Floats, Indices, Integers, Rows
@@ -15,23 +17,32 @@ from surveyfit._types import Floats, Indices, Integers, Rows
 MOST_UNIT_TOTALS = 1 << 25
 
 
-def stage_products(stage: Stage, pieces: list[_core.Piece], lead: int) -> Products:
+def plan_stage_products(stage: Stage, pieces: list[_core.Piece], lead: int) -> Plan[Products]:
     """The stage's share of the covariance of the pieces' totals."""
     width = max(piece.end for piece in pieces)
     cells = stage.row_strata or stage.units
-    if not isinstance(cells.values, Streamed) or cells.count * width > MOST_UNIT_TOTALS:
+
+    def in_memory() -> Products:
         found = _core.stage_covariance(*loaded((stage, pieces)), lead)
         return Products(found.diagonal, found.border)
+
+    def between_units(totals: Floats) -> Products:
+        means = np.add.reduceat(totals, stage.starts[:-1]) / stage.sizes[:, None]
+        totals -= np.repeat(means, stage.sizes, 0)
+        totals *= np.sqrt(stage.by_unit(stage.multipliers))[:, None]
+        return Products.of_rows(totals, lead)
+
+    if not isinstance(cells.values, Streamed) or cells.count * width > MOST_UNIT_TOTALS:
+        return Plan(in_memory)
     if stage.row_strata is not None:
-        return _products_of_rows(stage, stage.row_strata, pieces, lead, width)
-    totals = np.zeros((cells.count, width))
-    for present, own in by_batch(_present_totals, pieces, cells):
-        totals[present] += own
-    totals -= np.repeat(
-        np.add.reduceat(totals, stage.starts[:-1]) / stage.sizes[:, None], stage.sizes, 0
-    )
-    totals *= np.sqrt(stage.by_unit(stage.multipliers))[:, None]
-    return Products.of_rows(totals, lead)
+        return _plan_products_of_rows(stage, stage.row_strata, pieces, lead, width)
+    start = np.zeros((cells.count, width))
+    return Plan(between_units, folding(_add_present, _present_totals, pieces, cells, start=start))
+
+
+def _add_present(totals: Floats, part: tuple[Integers, Floats]) -> Floats:
+    totals[part[0]] += part[1]
+    return totals
 
 
 def _compact(codes: Codes) -> tuple[Integers, Codes]:
@@ -45,21 +56,22 @@ def _present_totals(pieces: list[_core.Piece], cells: Codes) -> tuple[Integers, 
     return present, _core.cell_totals(pieces, own)
 
 
-def _products_of_rows(
+def _plan_products_of_rows(
     stage: Stage, strata: Codes, pieces: list[_core.Piece], lead: int, width: int
-) -> Products:
+) -> Plan[Products]:
     """Where rows are the units, pools the spread within batches with that between them."""
-    products = Products.of_rows(np.zeros((0, width)), lead)
     counts, means = np.zeros(strata.count), np.zeros((strata.count, width))
-    for present, sizes, totals, within in by_batch(
-        _spread_of_rows, pieces, strata, stage.multipliers, lead
-    ):
+
+    def pooled(products: Products, part: tuple[Integers, Indices, Floats, Products]) -> Products:
+        present, sizes, totals, within = part
         gaps, shares = totals / sizes[:, None] - means[present], sizes / (counts[present] + sizes)
         roots = np.sqrt(stage.multipliers[present] * counts[present] * shares)
-        products += within + Products.of_rows(gaps * roots[:, None], lead)
         means[present] += gaps * shares[:, None]
         counts[present] += sizes
-    return products
+        return products + within + Products.of_rows(gaps * roots[:, None], lead)
+
+    start = Products.of_rows(np.zeros((0, width)), lead)
+    return folding(pooled, _spread_of_rows, pieces, strata, stage.multipliers, lead, start=start)
 
 
 class _BatchStage:
@@ -82,14 +94,20 @@ def _spread_of_rows(
     )
 
 
-def coverage(stage: Stage, rows: Rows, groups: Codes | None) -> "_core.Coverage":
+def plan_coverage(stage: Stage, rows: Rows, groups: Codes | None) -> Plan["_core.Coverage"]:
     """The units and strata in which each group has rows."""
     cells = stage.row_strata or stage.units
     if not isinstance(cells.values, Streamed):
-        return _core.coverage(stage, rows, groups)
-    pairs = np.empty(0, np.int64)
-    for own in by_batch(_pairs, cells, rows, groups):
-        pairs = np.union1d(pairs, own)
+        return Plan(lambda: _core.coverage(stage, rows, groups))
+    pairs: Plan[Integers] = folding(np.union1d, _pairs, cells, rows, groups)
+    sizes = Plan(np.atleast_1d, plan_count(rows)) if groups is None else groups.plan_tally(rows)
+    return Plan(partial(_coverage_of_pairs, stage, groups), pairs, sizes)
+
+
+def _coverage_of_pairs(
+    stage: Stage, groups: Codes | None, pairs: Integers, sizes: Integers
+) -> "_core.Coverage":
+    cells = stage.row_strata or stage.units
     group, cell = (each.astype(np.uint32) for each in np.divmod(pairs, cells.count))
     if stage.row_strata is None:
         starts = stage.starts
@@ -103,7 +121,6 @@ def coverage(stage: Stage, rows: Rows, groups: Codes | None) -> "_core.Coverage"
         groups and Codes(group, groups.count, cell[:0]),
     )
     if stage.row_strata is not None:
-        sizes = np.array([count_rows(rows)]) if groups is None else groups.tally(rows)
         found.units = sizes.astype(np.uint32)
         found.stratum_units = np.bincount(group, stage.sizes[cell], len(sizes)).astype(np.uint32)
     return found
@@ -112,6 +129,6 @@ def coverage(stage: Stage, rows: Rows, groups: Codes | None) -> "_core.Coverage"
 def _pairs(cells: Codes, rows: Rows, groups: Codes | None) -> Integers:
     if groups is None:
         return np.flatnonzero(_core.tally(cells, rows))
-    return np.unique(
-        groups.values[indexer(rows)].astype(np.int64) * cells.count + cells.values[indexer(rows)]
-    )
+    pairs = nest([groups, cells])
+    examples = pairs.examples[np.flatnonzero(_core.tally(pairs, rows))]
+    return groups.values[examples].astype(np.int64) * cells.count + cells.values[examples]

@@ -9,11 +9,13 @@ from operator import add
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.plans import Plan, all_of, known
+from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
-from surveyfit._design.lonely import apply_lonely_rule
+from surveyfit._design.lonely import apply_lonely_rule, plan_lonely_totals
 from surveyfit._design.products import Products
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.stage_summaries import stage_products
+from surveyfit._design.stage_summaries import plan_stage_products
 from surveyfit._errors import Notes, listing
 from surveyfit._types import Floats
 
@@ -33,18 +35,22 @@ def covariance_of_totals(pieces: list[_core.Piece], domains: Domains) -> Floats:
     return products_of_totals(pieces, domains, 0).border
 
 
-def variances_of_totals(pieces: list[_core.Piece], domains: Domains) -> Floats:
-    """The diagonal of `covariance_of_totals`, without the square matrix."""
-    return products_of_totals(pieces, domains, len(domains.index)).diagonal
-
-
 def products_of_totals(pieces: list[_core.Piece], domains: Domains, lead: int) -> Products:
     """`covariance_of_totals`, with only the diagonal among the first `lead` columns."""
+    return plan_products(domains.design, pieces, known(domains), lead).result()
+
+
+def plan_products(
+    design: BaseDesign, pieces: list[_core.Piece], domains: Plan[Domains], lead: int
+) -> Plan[Products]:
+    if any(step.correction is not None for step in design._steps):
+        return Plan(lambda domains: _adjusted_products(pieces, domains, lead), domains)
+    return _plan_sampling_products(design, pieces, domains, lead)
+
+
+def _adjusted_products(pieces: list[_core.Piece], domains: Domains, lead: int) -> Products:
     design, width = domains.design, len(domains.index)
     corrections = [step.correction for step in design._steps if step.correction is not None]
-    if not corrections:
-        return _sampling_products(pieces, domains, lead)
-
     # Residuals are the pieces less a combination of the corrections' own scores, so their
     # covariance follows from the joint one, and no domain needs a value in every row.
     stacked, first_phase, mixing = list(pieces), [], np.zeros((0, width))
@@ -57,7 +63,7 @@ def products_of_totals(pieces: list[_core.Piece], domains: Domains, lead: int) -
         mixing = np.vstack([mixing, loaded[:, :width] - loaded[:, width:] @ mixing])
     everywhere = Domains.of(design, [(corrections[0].rows, None)])
     columns = everywhere.repeated(width + len(mixing))
-    joint = _sampling_products(stacked, columns, lead, first_phase)
+    joint = _plan_sampling_products(design, stacked, known(columns), lead, first_phase).result()
     own, cross = np.split(joint.border[:width], [width - lead], axis=1)
     half = cross - mixing.T @ joint.border[width:, width - lead :] / 2
     diagonal = joint.diagonal - 2 * np.einsum("ij,ji->i", half[:lead], mixing[:, :lead])
@@ -66,20 +72,28 @@ def products_of_totals(pieces: list[_core.Piece], domains: Domains, lead: int) -
     return after.inflated(np.where(after.variances() < _ROUNDING * before.variances(), 0.0, 1.0))
 
 
-def _sampling_products(
-    pieces: list[_core.Piece], domains: Domains, lead: int, first_phase: Sequence[_core.Piece] = ()
-) -> Products:
+def _plan_sampling_products(
+    design: BaseDesign,
+    pieces: list[_core.Piece],
+    domains: Plan[Domains],
+    lead: int,
+    first_phase: Sequence[_core.Piece] = (),
+) -> Plan[Products]:
     """`first_phase` are further pieces, on rows that a second phase did not subsample."""
-    design = domains.design
-    by_stage = [term.products(pieces, lead) for term in design._phase_terms]
-    pieces = [*pieces, *first_phase]
-    for depth, stage in enumerate(design._stages):
-        products = stage_products(stage, pieces, lead)
-        if stage.lonely.any():
-            reach = domains.reaches[depth].take(domains.index)
-            products = apply_lonely_rule(design._lonely_psu, stage, reach, pieces, products)
-        by_stage.append(products)
-    return reduce(add, by_stage)
+
+    def combined(domains: Domains, by_stage: list[Products], totals: list[Floats]) -> Products:
+        parts = [term.products(pieces, lead) for term in design._phase_terms]
+        for depth, (stage, products) in enumerate(zip(design._stages, by_stage, strict=True)):
+            if stage.lonely.any():
+                reach = domains.reaches[depth].take(domains.index)
+                products = apply_lonely_rule(rule, stage, reach, totals[depth], products)
+            parts.append(products)
+        return reduce(add, parts)
+
+    every, rule = [*pieces, *first_phase], design._lonely_psu
+    by_stage = all_of(plan_stage_products(stage, every, lead) for stage in design._stages)
+    totals = all_of(plan_lonely_totals(rule, stage, every) for stage in design._stages)
+    return Plan(combined, domains, by_stage, totals)
 
 
 def sandwich(jacobian: Floats, covariance: Floats) -> Floats:

@@ -1,11 +1,14 @@
 """Reading a design's main weights, and summarising them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import by_batch, by_row
+from surveyfit._data.batches import by_row
 from surveyfit._data.frames import all_rows, evaluate, numeric
+from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._display.result import Table
 from surveyfit._display.summaries import Heading
@@ -13,15 +16,29 @@ from surveyfit._errors import SurveyError
 from surveyfit._types import Column, Floats
 
 
-def read_weights(frame: pl.DataFrame, column: Column) -> tuple[Floats, str]:
+@dataclass(frozen=True)
+class MainWeights:
+    values: Floats
+    name: str | None
+    count: Plan[int]
+    """Of the rows with any weight. Its pass also checks the values."""
+
+
+def read_weights(frame: pl.DataFrame, column: Column) -> MainWeights:
     series = numeric(evaluate(frame, column, "weights"), "weights")
     weights = by_row(take, series, all_rows(frame))
-    if max(by_batch(_largest_valid_weight, series, weights)) == 0:
-        raise SurveyError(f"Column {series.name!r} (for weights) is zero in every row. Check it.")
-    return weights, series.name
+
+    def some(count: int) -> int:
+        if count == 0:
+            raise SurveyError(
+                f"Column {series.name!r} (for weights) is zero in every row. Check it."
+            )
+        return count
+
+    return MainWeights(weights, series.name, Plan(some, summing(_count_valid, series, weights)))
 
 
-def _largest_valid_weight(series: pl.Series, weights: Floats) -> float:
+def _count_valid(series: pl.Series, weights: Floats) -> int:
     span = _core.span(weights, len(weights))
     if not (np.isfinite(span.sum) and span.min >= 0):
         drop = (
@@ -35,7 +52,7 @@ def _largest_valid_weight(series: pl.Series, weights: Floats) -> float:
             (weights > 1e290, "too large to sum", "Rescale the weights."),
         ]:
             refuse_rows(series, bad, len(weights), f"(for weights) is {problem}", remedy)
-    return span.max
+    return len(weights) if span.min > 0 else int(np.count_nonzero(weights))
 
 
 def summarise_weights(steps: list[str], weights: list[Floats]) -> Table:

@@ -8,7 +8,8 @@ import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
-from surveyfit._descriptive.statistic import GroupedRows, Measure, ratio_of
+from surveyfit._data.groups import Groups
+from surveyfit._descriptive.statistic import GroupedRows, Measure, plan_means
 from surveyfit._descriptive.tabulation import Tabulation, read_numbers
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import nullable
@@ -106,20 +107,22 @@ def panel_covariance(
     """
     serial = one_of("errors", errors, ("independent", "ar1")) == "ar1"
     one_of("method", method, ("ols", "gls"))
-    columns, groups = read_numbers(design, waves, None)
+    columns, groups = read_numbers(design, waves), Groups((), None)
     if not 2 + serial <= len(columns) <= MOST_WAVES:
         raise SurveyError(
             f"errors={errors!r} takes {2 + serial} to {MOST_WAVES} waves, not {len(columns)}."
         )
     names, where = [column.name for column in columns], GroupedRows.of(design, groups, columns)
     design._require_rows(where.rows, listing(names))
-    means = ratio_of(where, [Measure("value", column) for column in columns]).estimates[0]
+    means = (
+        plan_means(where, [Measure("value", column) for column in columns]).result().estimates[0]
+    )
     centred = [column.cast(pl.Float64) - mean for column, mean in zip(columns, means, strict=True)]
     first, second = np.triu_indices(len(columns))
-    products = ratio_of(
+    products = plan_means(
         where,
         [Measure("value", centred[a] * centred[b]) for a, b in zip(first, second, strict=True)],
-    )
+    ).result()
     tabulation = Tabulation.of([products], names[:1], [])
     found, covariance = tabulation.findings, tabulation.findings.uncertainty.covariance()
 

@@ -66,7 +66,7 @@ def density(
             the Gaussian kernel, and may go below zero in the tails.
         bin_width: For a bias adjustment, the width of the classes if x holds their midpoints.
     """
-    columns, _ = read_numbers(design, x, None)
+    columns = read_numbers(design, x)
     if len(columns) > 2 or len({column.name for column in columns}) < len(columns):
         raise SurveyError(f"A density takes one column or two different ones, not {x!r}.")
     plain = Kernel.named(kernel)

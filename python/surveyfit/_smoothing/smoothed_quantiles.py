@@ -10,7 +10,7 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._arguments import probability
 from surveyfit._descriptive.quantiles import read_quantiles, rescaled
-from surveyfit._descriptive.statistic import GroupedRows, Measure, divide, ratio_of
+from surveyfit._descriptive.statistic import GroupedRows, Measure, divide, plan_means
 from surveyfit._descriptive.tabulation import Summary, Tabulation
 from surveyfit._design.sample import Sample
 from surveyfit._design.variance import Deferred
@@ -37,7 +37,9 @@ def smoothed_quantiles(
         estimates[group, k], densities[group, k] = raw[group, k] + offset * width, height / width
 
     where = GroupedRows(design, groups, sample.rows)
-    shares = ratio_of(where, [Measure("at_most", x, each.copy()) for each in estimates.T])
+    shares = plan_means(
+        where, [Measure("at_most", x, each.copy()) for each in estimates.T]
+    ).result()
     tabulation = Tabulation.of([shares], [x.name], [pl.Series("quantile", wanted)])
     slopes, found = tabulation.arrange([divide(1.0, densities)]), tabulation.findings
     uncertainty = Deferred(

@@ -10,7 +10,7 @@ import polars as pl
 
 from surveyfit import _core, _kernels
 from surveyfit._data.batches import by_row
-from surveyfit._data.coding import MISSING, Codes
+from surveyfit._data.coding import MISSING, Categories, Codes
 from surveyfit._data.rows import complete_rows
 from surveyfit._descriptive.proportions import all_levels
 from surveyfit._descriptive.statistic import Measure
@@ -45,7 +45,9 @@ class Cells:
 
     @staticmethod
     def of(design: BaseDesign, columns: Sequence[pl.Series]) -> "Cells":
-        margins, levels = (list(each) for each in zip(*map(all_levels, columns), strict=True))
+        margins, levels = (
+            list(each) for each in zip(*map(all_levels, Categories.of_each(columns)), strict=True)
+        )
         names = listing(column.name for column in columns)
         if (count := math.prod(codes.count for codes in margins)) > MOST_CELLS:
             raise SurveyError(

@@ -44,7 +44,7 @@ def crosstab(
         one_of("shares", shares, ("cell", "row", "column"))
     ]
     one_of("interval", interval, INTERVALS)
-    given, _ = read_variables(design, [rows] if columns is None else [rows, columns], None)
+    given = read_variables(design, [rows] if columns is None else [rows, columns])
     if len({column.name for column in given}) < 2:
         raise SurveyError(f"A crosstab needs two variables with different names. {_ONE_VARIABLE}")
     cells = Cells.of(design, given)
@@ -126,7 +126,7 @@ def goodness_of_fit(
     arguments are those of a crosstab's `test`.
     """
     one_of("method", method, METHODS)
-    [column], _ = read_variables(design, [y], None)
+    [column] = read_variables(design, [y])
     cells = Cells.of(design, [column])
     names, observed = labels(cells.levels[0]), cells.totals != 0
     if expected is not None and not isinstance(expected, Mapping):

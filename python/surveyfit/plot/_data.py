@@ -48,7 +48,7 @@ def scatter(
         seed: For "thin".
     """
     one_of("style", style, STYLES)
-    columns, _ = read_numbers(design, [x, y], None)
+    columns = read_numbers(design, [x, y])
     rows = _drawable(design, columns, None).rows
     xs, ys, weights = take(columns[0], rows), take(columns[1], rows), take(design._weights, rows)
     ax = axes(ax)
@@ -106,7 +106,7 @@ def histogram(
         by: Columns whose combinations each get an outline.
         density: Scale each histogram to an area of 1, or else show population counts.
     """
-    [column], _ = read_numbers(design, [x], None)
+    [column] = read_numbers(design, [x])
     sample = _drawable(design, [column], by)
     if len(as_numbers(bins)) == 1:
         edges = np.histogram_bin_edges(
