@@ -14,7 +14,9 @@ EXTENSION := python/surveyfit/_core.abi3.so
 demo: build
 	@$(BIN)/surveyfit demo
 
+# An install compiles the Python too, and the times to start assume it.
 build: $(EXTENSION)
+	@$(BIN)/python -m compileall -q python
 
 test: build
 	cargo test --locked -p surveyfit-core

@@ -16,11 +16,23 @@ from surveyfit._display.summaries import printable
 FORMATS = ("table", "csv", "json")
 
 _INPUT: Settings = {name: each for name, each in settings.INPUT.items() if name != "path"}
-_METAVARIABLES = {"y": "COLUMN", "filter": "SQL", "replicates": "PREFIX", "column": "NAME=SQL"}
+_CONVERT: Settings = {
+    "output": Setting("the Parquet file to write", required=True),
+    "columns": Setting("keep only these", many=True, role="column"),
+    **{name: each for name, each in _INPUT.items() if name != "stream"},
+}
+_METAVARIABLES = {
+    "output": "OUT.parquet",
+    "y": "COLUMN",
+    "filter": "SQL",
+    "replicates": "PREFIX",
+    "column": "NAME=SQL",
+}
 _NEGATIVE = re.compile(r"-[0-9]*\.?[0-9]+")
 _EXAMPLES = """examples:
   surveyfit mean psam_p53.csv AGEP --preset acs --by SEX
   surveyfit glm exam.xpt 'bmi ~ age + C(race)' --weights w --strata s --psu p --format csv
+  surveyfit convert csv_pus.zip pums.parquet
   surveyfit run job.toml
 
 Exit codes: 0 done, 1 the data or job is at fault, 2 the arguments are."""
@@ -45,7 +57,10 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
     chosen = words[0] if words else None
     parser = _parser(chosen)
     if chosen in ANALYSES:
-        words = [chosen, *_one_value_each(words[1:], chosen)]
+        declared = {**_own_settings(chosen), **settings.DESIGN, **_INPUT, "format": Setting("")}
+        words = [chosen, *_one_value_each(words[1:], declared)]
+    elif chosen == "convert":
+        words = [chosen, *_one_value_each(words[1:], _CONVERT)]
     options = vars(parser.parse_args(words))
     if options["command"] is None:
         parser.print_help(sys.stderr)
@@ -77,7 +92,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         added = commands.add_parser(
             name, help=text, description=f"{text[0].upper()}{text[1:]}.", usage=usage
         )
-        if name != "run":
+        if name not in ("run", "convert"):
             added.add_argument("--format", choices=FORMATS, default="table", help="default: table")
         return added
 
@@ -95,6 +110,9 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             advice = "Give strata and PSUs, or replicates, or a preset."
             _add_settings(own.add_argument_group("design", advice), settings.DESIGN)
             _add_settings(own.add_argument_group("input"), _INPUT)
+    convert = command("convert", "write a typed copy as Parquet, which reads faster")
+    convert.add_argument("path", metavar="FILE", help=settings.INPUT["path"].help)
+    _add_settings(convert, _CONVERT)
     job = command("run", "run a job file, and write its tables, report and manifest")
     job.add_argument(
         "job", type=Path, metavar="JOB.toml", help="its paths are relative to its own folder"
@@ -122,9 +140,8 @@ def _add_settings(parser: Any, declared: Settings) -> None:
             parser.add_argument(flag(name), action=action, **options)
 
 
-def _one_value_each(words: Sequence[str], kind: str) -> list[str]:
+def _one_value_each(words: Sequence[str], declared: Settings) -> list[str]:
     """`--by a b` as `--by a --by b`. Words that the positionals need are left to them."""
-    declared = {**_own_settings(kind), **settings.DESIGN, **_INPUT, "format": Setting("")}
     flags = {flag(name): each for name, each in declared.items() if not each.required}
     positionals = [each for each in declared.values() if each.required]
     # The place of each word that is neither a flag nor its first value, and the list it follows.

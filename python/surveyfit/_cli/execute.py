@@ -1,24 +1,22 @@
 """Running a job's analyses."""
 
 import inspect
-import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import surveyfit as sf
 from surveyfit._arguments import as_list
 from surveyfit._cli.advice import Advice
 from surveyfit._cli.job import Job, Step, within
+from surveyfit._cli.status import status
 from surveyfit._cli.tables import Finished
-from surveyfit._data.frames import as_frame, as_loaded_frame
-from surveyfit._display.summaries import printable
-
-if TYPE_CHECKING:
-    from surveyfit._files.scan import Scan
+from surveyfit._data.frames import as_frame
+from surveyfit._files.options import Options
+from surveyfit._files.scan import ALL_ROWS, BATCH_ROWS, Scan
 
 _TABLE_OPTIONS = ("confidence", "exponentiate")
 
@@ -26,24 +24,11 @@ _TABLE_OPTIONS = ("confidence", "exponentiate")
 @dataclass(frozen=True)
 class Run:
     job: Job
-    source: "Scan"
+    source: Scan
     warnings: list[str]
     """From reading the data and declaring the design."""
     analyses: list[Finished]
     """One for each of the job's steps."""
-
-
-@contextmanager
-def status(text: str) -> Iterator[None]:
-    """Say on a terminal what is going on, for as long as it is."""
-    shown = sys.stderr.isatty()
-    if shown:
-        print(f"{printable(text)[:70]} ...", end="", file=sys.stderr, flush=True)
-    try:
-        yield
-    finally:
-        if shown:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -56,14 +41,20 @@ def recorded(advice: Advice) -> Iterator[list[str]]:
     messages += dict.fromkeys(advice(str(each.message)) for each in caught)
 
 
-def execute(job: Job, folder: Path, advice: Advice) -> Run:
+def open_input(
+    given: dict[str, Any], folder: Path, choose: Callable[[list[str]], list[str]] | None
+) -> Scan:
     """Paths are relative to `folder`."""
-    options = dict(job.input)
-    paths, streams = as_list(options.pop("path")), options.pop("stream", False)
-    with recorded(advice) as messages, status("Reading the data"):
-        source = sf.scan([folder / Path(path).expanduser() for path in paths], **options)
-        job.check_columns(source.schema)
-        frame = as_frame(source) if streams else as_loaded_frame(source)
+    options = dict(given)
+    paths = [p if p == "-" else folder / Path(p).expanduser() for p in as_list(options.pop("path"))]
+    batch_rows = BATCH_ROWS if options.pop("stream", False) else ALL_ROWS
+    return Scan(paths, Options.checked(**options), batch_rows, choose=choose)
+
+
+def execute(job: Job, folder: Path, advice: Advice) -> Run:
+    with recorded(advice) as messages, status("Reading"):
+        source = open_input(job.input, folder, job.columns_in_use)
+        frame = as_frame(source if job.input.get("stream") else source.load_all())
         for name, sql in job.columns.items():
             frame = frame.with_columns(sql.on(frame, f"column {name!r}").alias(name))
         filters = [each.on(frame, "the filter", is_filter=True) for each in job.filters]

@@ -123,6 +123,11 @@ class Step:
         filters = _conditions(options.pop("filter", None))
         return Step(name, kind, options, filters, named_columns(options, declared))
 
+    @property
+    def has_dot(self) -> bool:
+        """In its formula, for all the other columns."""
+        return re.search(r"(?<![\w.])\.(?![\w.])", self.options.get("formula", "")) is not None
+
 
 @dataclass(frozen=True)
 class Job:
@@ -131,6 +136,7 @@ class Job:
     seed: int
     input: dict[str, Any]
     declare: Callable[..., Any]
+    preset: str | None
     design: dict[str, Any]
     design_columns: list[str]
     columns: dict[str, "Sql"]
@@ -161,10 +167,7 @@ class Job:
             )
         given = validate(_composed(given), _TOP, _SECTIONS)
         with within("[input]" * from_file):
-            source = validate(given.get("input", {}), settings.INPUT)
-            # Shells, and TOML's single quotes, pass these two characters on as they are.
-            if source.get("separator") == r"\t":
-                source["separator"] = "\t"
+            source = read_input(given.get("input", {}))
         with within("[design]" * from_file):
             declare, design, design_columns = _read_design(given.get("design"))
         with within("[columns]" * from_file):
@@ -187,6 +190,7 @@ class Job:
             seed,
             source,
             declare,
+            given["design"].get("preset"),
             design,
             design_columns,
             columns,
@@ -197,23 +201,45 @@ class Job:
     @property
     def names(self) -> set[str]:
         """Every word in it that may name a column. A preset and a formula's dot use others too."""
-        steps = self.steps
-        expressions = [
-            *self.columns.values(),
-            *self.filters,
-            *(f for s in steps for f in s.filters),
-        ]
         return set(self.design_columns).union(
-            *(step.columns for step in steps), *(each.names for each in expressions)
+            *(step.columns for step in self.steps), *(each.names for each in self._expressions)
         )
+
+    @property
+    def _expressions(self) -> list["Sql"]:
+        own = (each for step in self.steps for each in step.filters)
+        return [*self.columns.values(), *self.filters, *own]
+
+    def columns_in_use(self, names: list[str]) -> list[str]:
+        """Those of a file's columns that need to be read.
+
+        Where a name is wrong they all do, so that the error can suggest the right one.
+        """
+        self._check_columns(names)
+        known, picked = {*names, *self.columns}, self._picked_by_design(names)
+        are_named = all(
+            e.columns is not None and known >= set(e.columns) for e in self._expressions
+        )
+        if picked == [] or not are_named or any(step.has_dot for step in self.steps):
+            return names
+        used = self.names.union(picked or ())
+        return [name for name in names if name in used] or names[:1]
+
+    def _picked_by_design(self, names: list[str]) -> list[str] | None:
+        """The columns that a preset or the replicates' prefix finds, if the design has either."""
+        if self.preset is not None:
+            from surveyfit.presets._registry import preset_columns
+
+            return preset_columns(self.preset, self.design, names)
+        prefixes = tuple(as_list(self.design.get("replicates")))
+        return [name for name in names if name.startswith(prefixes)] if prefixes else None
 
     def columns_for(self, step: Step) -> dict[str, str]:
         """The definitions of the derived columns that an analysis rests on, in the job's order."""
         used = {*self.design_columns, *step.columns}
         used = used.union(*(each.names for each in [*self.filters, *step.filters]))
         # These choose their columns from whatever the data has.
-        is_open = re.search(r"(?<![\w.])\.(?![\w.])", step.options.get("formula", "")) is not None
-        is_open |= not self.design_columns
+        is_open = step.has_dot or not self.design_columns
         prefixes = tuple(as_list(self.design.get("replicates")))
         found = {}
         for name, expression in reversed(self.columns.items()):
@@ -225,12 +251,18 @@ class Job:
     def filters_for(self, step: Step) -> list[str]:
         return [each.text for each in [*self.filters, *step.filters]]
 
-    def check_columns(self, names: Iterable[str]) -> None:
+    def _check_columns(self, names: Iterable[str]) -> None:
         """Before any data is read. Expressions are checked as they are fitted to the data."""
         table = pl.DataFrame(schema=dict.fromkeys([*names, *self.columns], pl.Null))
         require_columns(table, self.design_columns, "the design")
         for step in self.steps:
             require_columns(table, step.columns, f"analysis {step.name!r}")
+
+
+def read_input(given: Any) -> dict[str, Any]:
+    source = validate(given, settings.INPUT)
+    # Shells, and TOML's single quotes, pass these two characters on as they are.
+    return source | {"separator": "\t"} if source.get("separator") == r"\t" else source
 
 
 def _read_design(given: Any) -> tuple[Callable[..., Any], dict[str, Any], list[str]]:

@@ -5,7 +5,9 @@ Each command imports what it alone needs, because start-up is most of a small an
 
 import io
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,7 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options["command"] is None:
         return 2
     try:
-        {"demo": _demo, "run": _run_job}.get(options["command"], _run_analysis)(options)
+        commands = {"demo": _demo, "run": _run_job, "convert": _convert}
+        with _tidying_if_terminated():
+            commands.get(options["command"], _run_analysis)(options)
         sys.stdout.flush()
     except BrokenPipeError:
         # Python would complain again as it flushed at exit.
@@ -41,6 +45,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+@contextmanager
+def _tidying_if_terminated() -> Iterator[None]:
+    """By default SIGTERM ends Python at once, which would leave a spool of microdata behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 @contextmanager
@@ -99,11 +116,32 @@ def _run_analysis(options: dict[str, Any]) -> None:
     sys.stdout.write(formatted(finished, options["format"]))
 
 
+def _convert(options: dict[str, Any]) -> None:
+    from surveyfit._cli.execute import open_input, recorded
+    from surveyfit._cli.job import read_input
+    from surveyfit._cli.status import status
+    from surveyfit._files.convert import require_parquet_name, write_parquet
+
+    output = Path(options["output"]).expanduser()
+    given = {name: options[name] for name in settings.INPUT if name in options}
+    with _advising(False) as advice, recorded(advice) as messages:
+        require_parquet_name(output)
+        with status("Reading"):
+            chosen = read_input(given) | {"stream": True, "columns": options.get("columns")}
+            source = open_input(chosen, Path(), None)
+        with status("Writing"):
+            write_parquet(source, output)
+    for message in messages:
+        say("warning", message)
+    print(printable(f"{output}: {source.height:,} rows of {len(source.schema):,} columns"))
+
+
 def _run_job(options: dict[str, Any]) -> None:
-    from surveyfit._cli.execute import execute, status
+    from surveyfit._cli.execute import execute
     from surveyfit._cli.folders import require_replaceable
     from surveyfit._cli.job import MOST_JOB_BYTES, Job, within
     from surveyfit._cli.outputs import write_outputs
+    from surveyfit._cli.status import status
 
     path = options["job"]
     with path.open("rb") as file:

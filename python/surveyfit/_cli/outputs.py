@@ -12,6 +12,8 @@ from surveyfit._cli.execute import Run
 from surveyfit._cli.folders import MANIFEST, replace_folder
 from surveyfit._cli.report import report
 from surveyfit._cli.tables import as_csv, as_json
+from surveyfit._files.private import shown_path
+from surveyfit._files.stamps import digest
 
 MANIFEST_FORMAT = 1
 _LIBRARIES = ("numpy", "scipy", "polars", "polars-readstat", "matplotlib")
@@ -31,11 +33,10 @@ def write_outputs(run: Run, job_text: bytes, folder: Path) -> None:
 def _manifest(run: Run, job_text: bytes, files: dict[str, bytes]) -> dict[str, Any]:
     versions = {"surveyfit": sf.__version__, "python": platform.python_version()}
     versions |= {name: d.version for name in _LIBRARIES for d in metadata.distributions(name=name)}
-    inputs = []
-    for path in run.source.paths:
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        inputs.append({"path": str(path), "bytes": path.stat().st_size, "sha256": digest})
+    inputs = [
+        {"path": shown_path(path), "bytes": path.stat().st_size, "sha256": digest(path)}
+        for path in run.source.paths
+    ]
     return {
         "format": MANIFEST_FORMAT,
         "versions": versions,

@@ -88,15 +88,20 @@ SEED = Setting("the seed for anything random (default 0)", int, check=lambda _, 
 FILTER = Setting("a SQL condition for the domain, such as 'age >= 18'", many=True)
 
 INPUT: Settings = {
-    "path": Setting("a file, a folder, or a quoted pattern", many=True, required=True),
+    "path": Setting(
+        "a file, a folder, a quoted pattern, or - for standard input", many=True, required=True
+    ),
     "stream": Setting("read the data in batches, for files larger than memory", bool),
     "labels": Setting("turn value labels into ordered levels", bool),
-    "encoding": Setting("of a text file that is not UTF-8, such as cp1252"),
+    "encoding": Setting("of text that does not declare one, such as cp1251"),
     "separator": Setting(r"of a CSV file, such as ; or \t (default: detected)"),
     "decimal": Setting("the decimal mark (default: detected)", choices=(".", ",")),
-    "missing": Setting("a text that means missing, in place of NA and the like", many=True),
+    "missing": Setting(
+        "a text or number that means missing, in place of NA and the like", many=True
+    ),
     "leading_zeros": Setting("keep 007 as text (default), or drop them", choices=("keep", "drop")),
     "records": Setting("the record type of a hierarchical IPUMS extract"),
+    "sheet": Setting("the name of a workbook's sheet"),
 }
 _SHARED: Settings = {
     "weights": _columns("the sampling weight", many=False),

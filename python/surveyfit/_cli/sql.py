@@ -20,6 +20,8 @@ class Sql:
     tokens: Tokens
     names: frozenset[str]
     """Every word that may name a column."""
+    columns: list[str] | None
+    """Those that do; None if it has a wildcard."""
 
     @staticmethod
     def of(text: str) -> "Sql":
@@ -28,7 +30,7 @@ class Sql:
         if len(tokens) > 2 and tokens[-2].key == "as" and tokens[-1].kind in ("word", "name"):
             tokens = tokens[:-2]
         plain = " ".join(_STAND_INS.get(token.key, token.text) for token in tokens)
-        parsed(plain, text)
+        meta = parsed(plain, text).meta
         try:
             parsed(f"({plain})", text)
         except SurveyError:
@@ -39,7 +41,8 @@ class Sql:
             ) from None
         names = (token.value.partition(".")[0] for token in tokens if token.kind == "word")
         quoted = (token.value for token in tokens if token.kind == "name")
-        return Sql(text, nested(tokens), frozenset([*names, *quoted]))
+        columns = None if meta.has_multiple_outputs() else meta.root_names()
+        return Sql(text, nested(tokens), frozenset([*names, *quoted]), columns)
 
     def on(self, frame: pl.DataFrame, role: str, is_filter: bool = False) -> pl.Expr:
         """The expression for this frame, whose types and values settle what comparisons mean."""

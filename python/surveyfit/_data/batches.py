@@ -67,7 +67,10 @@ class Source(ABC):
     def load(self, columns: frozenset[str]) -> pl.DataFrame:
         if not columns:
             return pl.DataFrame(height=self.height)
-        return pl.concat(self.run(Task(pl.DataFrame.clone, (self.leaf(_frame),), columns)))
+        return pl.concat(self.run(self.task_of_loading(columns)))
+
+    def task_of_loading(self, columns: frozenset[str]) -> Task:
+        return Task(pl.DataFrame.clone, (self.leaf(_frame),), columns)
 
     def load_all(self) -> pl.DataFrame:
         return (

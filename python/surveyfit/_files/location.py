@@ -185,5 +185,5 @@ class _Metered(io.RawIOBase):
         self._done += count
         self._location.limit_expansion(self._done, self._file.tell())
         if self._done > _COPY_BYTES:
-            report_share(f"Reading {self._location.name}", self._file.tell() / self._size)
+            report_share(str(self._location.name), self._file.tell() / self._size)
         return count

@@ -10,18 +10,25 @@ from pathlib import Path
 
 from surveyfit._errors import SurveyError, first_line
 
+_PREFIX = "surveyfit-spool-"
+
 
 class PrivateFolder:
     """Only this user can open it. It goes when nothing refers to it, or when Python exits."""
 
     def __init__(self) -> None:
         with writing_temporary_files():
-            self.path = Path(tempfile.mkdtemp(prefix="surveyfit-"))
+            self.path = Path(tempfile.mkdtemp(prefix=_PREFIX))
         weakref.finalize(self, _remove, self.path, os.getpid())
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
         """A copy in another process would not own the folder, so it has none."""
         return type(None), ()
+
+
+def shown_path(path: Path) -> str:
+    """A copy of standard input has another path in every run, and is shown as a dash."""
+    return "-" if path.parent.name.startswith(_PREFIX) else str(path)
 
 
 def _remove(path: Path, owner: int) -> None:

@@ -8,9 +8,7 @@ import polars as pl
 from surveyfit._arguments import whole_number
 from surveyfit._errors import SurveyError
 from surveyfit._files.options import Options
-from surveyfit._files.scan import ALL_ROWS, Paths, Scan
-
-BATCH_ROWS = 1 << 19
+from surveyfit._files.scan import ALL_ROWS, BATCH_ROWS, Paths, Scan
 
 
 def read(

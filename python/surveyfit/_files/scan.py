@@ -21,6 +21,9 @@ from surveyfit._types import Indices
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 ALL_ROWS = 2**32
+BATCH_ROWS = 1 << 19
+# A pass over 160 replicate weights would otherwise hold 700 MB.
+_MOST_BATCH_BYTES = 1 << 27
 
 
 class Scan(Source):
@@ -65,9 +68,31 @@ class Scan(Source):
         return vars(self) | {"_cluster": None}
 
     def run(self, task: Task, rows: Indices | None = None) -> Iterator[Any]:
+        size = self._batch_rows
+        if size != ALL_ROWS:
+            size = min(size, self.rows_within(_MOST_BATCH_BYTES, len(task.columns)))
+        return self._run(task, [p for p in self._parts(size) if rows is None or p.has_any(rows)])
+
+    def frames(self, batch_rows: int) -> Iterator[pl.DataFrame]:
+        """Every column, in batches."""
+        return self._run(
+            self.task_of_loading(frozenset(self.schema)), list(self._parts(batch_rows))
+        )
+
+    @staticmethod
+    def rows_within(size: int, width: int) -> int:
+        """How many rows of numbers take that many bytes."""
+        return max(size // (8 * max(width, 1)), 1)
+
+    def unapplied_labels(self) -> dict[str, Labels]:
+        """Those of the columns that are still codes."""
+        return {
+            n: each for n, each in self._value_labels().items() if each and n not in self._enums
+        }
+
+    def _run(self, task: Task, parts: list[Part]) -> Iterator[Any]:
         columns = [name for name in self.schema if name in task.columns]
         work = Work(task, columns, [self._enums[n] for n in columns if n in self._enums])
-        parts = [part for part in self._parts() if rows is None or part.has_any(rows)]
         results: Iterator[Any]
         if self._cluster is None:
             results = (work.run(self._members[part.member], part) for part in parts)
@@ -75,15 +100,15 @@ class Scan(Source):
             results = self._cluster.run(work, parts)
         self._passes += 1
         for done, result in enumerate(results, 1):
-            report_share(f"Pass {self._passes}", done / len(parts))
+            if len(parts) > 1:
+                report_share(f"pass {self._passes}", done / len(parts))
             yield result
 
-    def _parts(self) -> Iterator[Part]:
+    def _parts(self, size: int) -> Iterator[Part]:
         start = 0
         for k, member in enumerate(self._members):
-            for first in range(0, member.height, self._batch_rows):
-                end = min(first + self._batch_rows, member.height)
-                yield Part(k, range(first, end), start + first)
+            for first in range(0, member.height, size):
+                yield Part(k, range(first, min(first + size, member.height)), start + first)
             start += member.height
 
     def _value_labels(self) -> dict[str, Labels]:

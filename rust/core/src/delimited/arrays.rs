@@ -6,9 +6,12 @@ use arrow_array::builder::StringViewBuilder;
 use arrow_array::types::{Float64Type, Int8Type, Int16Type, Int32Type, Int64Type};
 use arrow_array::{ArrayRef, ArrowPrimitiveType, PrimitiveArray};
 use arrow_buffer::{BooleanBuffer, NullBuffer};
+use multiversion::multiversion;
 
 use super::evidence::{Kind, NO_INTEGER};
-use super::piece::{NO_SMALL_INTEGER, Values};
+use super::numbers::NO_SMALL_INTEGER;
+use super::piece::{Values, widened};
+use super::records::as_bits;
 
 /// Integers get the narrowest type that holds them, which keeps a spool small.
 pub(super) fn join(pieces: &[&Values], kind: Kind, rows: usize) -> ArrayRef {
@@ -30,18 +33,18 @@ pub(super) fn join(pieces: &[&Values], kind: Kind, rows: usize) -> ArrayRef {
 }
 
 fn integers(pieces: &[&Values], rows: usize) -> ArrayRef {
-    let widen = |&value: &i32| if value == NO_SMALL_INTEGER { NO_INTEGER } else { value.into() };
     let mut values = Vec::with_capacity(rows);
     for piece in pieces {
         match piece {
             Values::Integers(own) => values.extend_from_slice(own),
-            Values::SmallIntegers(own) => values.extend(own.iter().map(widen)),
+            Values::SmallIntegers(own) => values.extend(own.iter().copied().map(widened)),
             _ => unreachable!(),
         }
     }
     array::<_, Int64Type>(&values, |value| value == NO_INTEGER, |value| value)
 }
 
+#[multiversion(targets("x86_64+avx2"))]
 fn small_integers(pieces: &[&Values], rows: usize) -> ArrayRef {
     let mut values = Vec::with_capacity(rows);
     for piece in pieces {
@@ -60,6 +63,7 @@ fn small_integers(pieces: &[&Values], rows: usize) -> ArrayRef {
     }
 }
 
+#[inline(always)]
 fn array<V: Copy, T: ArrowPrimitiveType>(
     values: &[V],
     is_null: impl Fn(V) -> bool,
@@ -67,7 +71,15 @@ fn array<V: Copy, T: ArrowPrimitiveType>(
 ) -> ArrayRef {
     let has_nulls = values.iter().fold(false, |any, &value| any | is_null(value));
     let nulls = has_nulls.then(|| {
-        NullBuffer::new(BooleanBuffer::collect_bool(values.len(), |row| !is_null(values[row])))
+        let words = values.chunks(64).map(|chunk| {
+            let mut flags = [0; 64];
+            flags
+                .iter_mut()
+                .zip(chunk)
+                .for_each(|(flag, &value)| *flag = u8::from(!is_null(value)));
+            as_bits(&flags).to_le()
+        });
+        NullBuffer::new(BooleanBuffer::new(Vec::from_iter(words).into(), 0, values.len()))
     });
     let values = Vec::from_iter(values.iter().map(|&value| cast(value)));
     Arc::new(PrimitiveArray::<T>::new(values.into(), nulls))

@@ -138,6 +138,16 @@ impl Evidence {
         self.integers += count;
     }
 
+    pub(super) fn shows_decimal(&self, decimal: Mark) -> bool {
+        self.marked.is_some() && self.rules_out[decimal.other() as usize]
+    }
+
+    /// For a bare number with decimals, after [`Evidence::shows_decimal`].
+    pub(super) fn count_decimal(&mut self) {
+        self.values += 1;
+        self.numbers += 1;
+    }
+
     fn saw_missing(&mut self, place: usize) {
         if !self.missing_seen.contains(&place) {
             self.missing_seen.push(place);

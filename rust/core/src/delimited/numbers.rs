@@ -1,6 +1,7 @@
 //! Numbers as people write them.
 
 use std::borrow::Cow;
+use std::hint::select_unpredictable;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mark {
@@ -22,25 +23,47 @@ impl Mark {
 const GROUPING: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}'];
 const MINUS_SIGN: char = '\u{2212}';
 
-/// The commonest field by far: one to eight digits at `start`, with no zero to pad them.
+/// Stands for null among small integers.
+pub(super) const NO_SMALL_INTEGER: i32 = i32::MIN;
+/// From [`short_integer`], for a field that needs a closer look.
+pub(super) const NOT_SHORT: i32 = -1;
+
+/// The commonest fields by far: a blank, or up to eight digits with no zero to pad them.
+///
+/// `word` has the field's first bytes. Blanks and lengths come at random, so nothing here branches.
 #[inline(always)]
-pub(super) fn short_integer(text: &[u8], start: usize, length: usize) -> Option<i64> {
+pub(super) fn short_integer(word: [u8; 8], length: u32) -> i32 {
     const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
-    if !(1..=8).contains(&length) {
-        return None;
-    }
-    let word = u64::from_le_bytes(*text[start..].first_chunk()?) ^ (EACH_BYTE * u64::from(b'0'));
+    let word = u64::from_le_bytes(word) ^ (EACH_BYTE * u64::from(b'0'));
     let is_padded = (word as u8 == 0) & (length > 1);
     // The shift drops what follows the field, and puts zeros before it.
-    let digits = word << (64 - 8 * length);
+    let digits = word.wrapping_shl(length.wrapping_mul(8).wrapping_neg());
     let above_nine = (digits | digits.wrapping_add(EACH_BYTE * 6)) & (EACH_BYTE * 0xf0);
-    if is_padded | (above_nine != 0) {
+    // Neighbouring digits join into pairs, pairs into fours, and fours into the whole.
+    let pairs = (digits.wrapping_mul(1 + (10 << 8)) >> 8) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs.wrapping_mul(1 + (100 << 16)) >> 16) & 0x0000_ffff_0000_ffff;
+    let whole = (fours.wrapping_mul(1 + (10_000 << 32)) >> 32) as i32;
+    let value =
+        select_unpredictable(is_padded | (above_nine != 0) | (length > 8), NOT_SHORT, whole);
+    select_unpredictable(length == 0, NO_SMALL_INTEGER, value)
+}
+
+/// A bare number with decimals and nothing else to note: no padding, thousands or infinity.
+#[inline(always)]
+pub(super) fn plain_decimal(text: &str, mark: Mark) -> Option<f64> {
+    let digits = text.strip_prefix('-').unwrap_or(text).as_bytes();
+    let place = digits.iter().position(|byte| !byte.is_ascii_digit())?;
+    if digits[place] != mark.symbol() as u8 || (place > 1 && digits[0] == b'0') {
         return None;
     }
-    // Neighbouring digits join into pairs, pairs into fours, and fours into the whole.
-    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
-    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
-    Some((fours.wrapping_mul(10_000).wrapping_add(fours >> 32) & 0xffff_ffff) as i64)
+    if mark == Mark::Point {
+        return text.parse().ok();
+    }
+    let mut buffer = [0; 32];
+    let copy = buffer.get_mut(..text.len())?;
+    copy.copy_from_slice(text.as_bytes());
+    copy[text.len() - digits.len() + place] = b'.';
+    str::from_utf8(copy).ok()?.parse().ok()
 }
 
 /// Any number with that decimal mark, perhaps with an exponent or with marks between thousands.
@@ -88,15 +111,17 @@ mod tests {
         let bytes = *b"0159/:a -\xfa\xff";
         let mut state = 1u64;
         for _ in 0..200_000 {
-            let text: [u8; 16] = std::array::from_fn(|_| {
+            let text: [u8; 12] = std::array::from_fn(|_| {
                 state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
                 let choices = if state >> 60 == 0 { bytes.len() } else { 4 };
                 bytes[(state >> 33) as usize % choices]
             });
-            let length = (state >> 20) as usize % 9;
+            let length = (state >> 20) as usize % 12;
             let field = String::from_utf8_lossy(&text[..length]);
             let expected = field.parse::<u32>().ok().filter(|value| value.to_string() == field);
-            assert_eq!(short_integer(&text, 0, length), expected.map(i64::from), "{field}");
+            let expected = expected.filter(|_| length <= 8).map_or(NOT_SHORT, |value| value as i32);
+            let found = short_integer(*text.first_chunk().unwrap(), length as u32);
+            assert_eq!(found, if length == 0 { NO_SMALL_INTEGER } else { expected }, "{field}");
         }
     }
 

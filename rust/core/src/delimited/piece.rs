@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
+use multiversion::multiversion;
+
 use super::evidence::{Conventions, Evidence, Kind, NO_INTEGER, Value};
-use super::numbers::short_integer;
+use super::numbers::{NO_SMALL_INTEGER, NOT_SHORT, plain_decimal, short_integer};
 use super::records::{Dialect, Fault, Field, fields};
 
 /// What to make of a file's records.
@@ -46,8 +48,14 @@ impl Piece {
         let (bounds, end, fault) = split_records(text, starts.len(), plan);
         let stride = plan.width + 1;
         let convert = |&(place, kind): &(usize, Kind)| {
-            let spans = bounds.chunks_exact(stride).map(|row| (row[place], row[place + 1] - 1));
-            convert(text, spans.map(|(start, end)| start as usize..end as usize), kind, plan)
+            let cells = Cells { text, bounds: &bounds, stride, place, plan };
+            let mut evidence = Evidence::default();
+            let values = match kind {
+                Kind::Integer => cells.integers(&mut evidence),
+                Kind::Float => cells.floats(&mut evidence),
+                Kind::Text => cells.texts(&mut evidence),
+            };
+            (values, evidence)
         };
         let (columns, evidence) = plan.columns.iter().map(convert).unzip();
         let last_label = bounds.rchunks_exact(stride).next().and_then(|row| {
@@ -58,6 +66,7 @@ impl Piece {
     }
 }
 
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
 fn split_records(text: &str, stop: usize, plan: &Plan) -> (Vec<u32>, usize, Option<Fault>) {
     // A field and its separator seldom take less than two bytes.
     let (mut bounds, mut start) = (Vec::with_capacity(stop / 2), 0);
@@ -85,62 +94,104 @@ fn split_records(text: &str, stop: usize, plan: &Plan) -> (Vec<u32>, usize, Opti
     (bounds, start, None)
 }
 
-fn convert(
-    text: &str,
-    spans: impl ExactSizeIterator<Item = Range<usize>>,
-    kind: Kind,
-    plan: &Plan,
-) -> (Values, Evidence) {
-    let (mut evidence, mut plain) = (Evidence::default(), 0);
-    let mut observe =
-        |field: Field| evidence.observe(field, plan.dialect.separator, &plan.conventions);
-    let missing = &plan.conventions.missing_numbers[..];
-    // Blanks come at random, so telling them from short integers must not take a branch.
-    let mut blank_or_short = |span: &Range<usize>| {
-        let integer = short_integer(text.as_bytes(), span.start, span.len().max(1));
-        let value = std::hint::select_unpredictable(span.is_empty(), Some(NO_INTEGER), integer)
-            .filter(|&value| !missing.contains(&(value as f64)))?;
-        plain += usize::from(!span.is_empty());
-        Some(value)
-    };
-    let values = match kind {
-        Kind::Integer => narrowed(Vec::from_iter(spans.map(|span| {
-            blank_or_short(&span).unwrap_or_else(|| match observe(Field::new(&text[span])) {
-                Value::Integer(value) => value,
-                _ => NO_INTEGER,
-            })
-        }))),
-        Kind::Float => Values::Floats(Vec::from_iter(spans.map(|span| {
-            match observe(Field::new(&text[span])) {
+/// One column's fields in a piece.
+struct Cells<'a> {
+    text: &'a str,
+    bounds: &'a [u32],
+    stride: usize,
+    place: usize,
+    plan: &'a Plan,
+}
+
+impl<'a> Cells<'a> {
+    fn rows(&self) -> usize {
+        self.bounds.len() / self.stride
+    }
+
+    fn raw(&self, row: usize) -> &'a str {
+        let at = row * self.stride + self.place;
+        &self.text[self.bounds[at] as usize..self.bounds[at + 1] as usize - 1]
+    }
+
+    fn observe(&self, field: Field, evidence: &mut Evidence) -> Value {
+        evidence.observe(field, self.plan.dialect.separator, &self.plan.conventions)
+    }
+
+    fn integers(&self, evidence: &mut Evidence) -> Values {
+        let mut small = short_integers(self.text.as_bytes(), self.bounds, self.stride, self.place);
+        for &missing in &self.plan.conventions.missing_numbers {
+            let listed = small.iter_mut().filter(|value| f64::from(**value) == missing);
+            listed.for_each(|value| *value = NOT_SHORT);
+        }
+        evidence.count_integers(small.iter().filter(|&&value| value >= 0).count());
+        if !small.contains(&NOT_SHORT) {
+            return Values::SmallIntegers(small);
+        }
+        let mut large = Vec::new();
+        for (row, value) in small.iter_mut().enumerate().filter(|(_, value)| **value == NOT_SHORT) {
+            *value = NO_SMALL_INTEGER;
+            if let Value::Integer(found) = self.observe(Field::new(self.raw(row)), evidence) {
+                match i32::try_from(found) {
+                    Ok(fitting) if fitting != NO_SMALL_INTEGER => *value = fitting,
+                    _ => large.push((row, found)),
+                }
+            }
+        }
+        if large.is_empty() {
+            return Values::SmallIntegers(small);
+        }
+        let mut values = Vec::from_iter(small.into_iter().map(widened));
+        large.into_iter().for_each(|(row, value)| values[row] = value);
+        Values::Integers(values)
+    }
+
+    fn floats(&self, evidence: &mut Evidence) -> Values {
+        let rules = &self.plan.conventions;
+        let value = |row| {
+            let raw = self.raw(row);
+            // Once a piece has shown its decimal mark, plain numbers have nothing more to tell.
+            if evidence.shows_decimal(rules.decimal)
+                && let Some(value) = plain_decimal(raw, rules.decimal)
+                && !rules.missing_numbers.contains(&value)
+            {
+                evidence.count_decimal();
+                return value;
+            }
+            match self.observe(Field::new(raw), evidence) {
                 Value::Integer(value) => value as f64,
                 Value::Float(value) => value,
                 _ => f64::NAN,
             }
-        }))),
-        Kind::Text => {
-            let mut joined = String::new();
-            let ends = Vec::from_iter(spans.map(|span| {
-                let field = Field::new(&text[span]);
-                if !matches!(observe(field), Value::Missing) {
-                    joined.push_str(&field.unescaped());
-                }
-                joined.len() as u32
-            }));
-            Values::Texts(joined, ends)
-        }
-    };
-    evidence.count_integers(plain);
-    (values, evidence)
+        };
+        Values::Floats((0..self.rows()).map(value).collect())
+    }
+
+    fn texts(&self, evidence: &mut Evidence) -> Values {
+        let mut joined = String::new();
+        let ends = Vec::from_iter((0..self.rows()).map(|row| {
+            let field = Field::new(self.raw(row));
+            if !matches!(self.observe(field, evidence), Value::Missing) {
+                joined.push_str(&field.unescaped());
+            }
+            joined.len() as u32
+        }));
+        Values::Texts(joined, ends)
+    }
 }
 
-/// Stands for null among small integers.
-pub(super) const NO_SMALL_INTEGER: i32 = i32::MIN;
-
-fn narrowed(values: Vec<i64>) -> Values {
-    let fits = |value: i64| (value == NO_INTEGER) | (value.unsigned_abs() <= i32::MAX as u64);
-    if !values.iter().fold(true, |all, &value| all & fits(value)) {
-        return Values::Integers(values);
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
+fn short_integers(text: &[u8], bounds: &[u32], stride: usize, place: usize) -> Vec<i32> {
+    assert!(place + 1 < stride);
+    let mut values = vec![NOT_SHORT; bounds.len() / stride];
+    for (value, row) in values.iter_mut().zip(bounds.chunks_exact(stride)) {
+        let (start, next) = (row[place], row[place + 1]);
+        if let Some(word) = text.get(start as usize..start as usize + 8) {
+            *value = short_integer(word.try_into().expect("eight bytes"), next - start - 1);
+        }
     }
-    let narrow = |&value: &i64| if value == NO_INTEGER { NO_SMALL_INTEGER } else { value as i32 };
-    Values::SmallIntegers(values.iter().map(narrow).collect())
+    values
+}
+
+pub(super) fn widened(value: i32) -> i64 {
+    if value == NO_SMALL_INTEGER { NO_INTEGER } else { value.into() }
 }

@@ -11,7 +11,7 @@ use crate::Result;
 use crate::parallel::{Executor, Merge};
 
 /// With the bounds of its fields, a piece of this many bytes fits a core's own cache.
-const PIECE: usize = 1 << 17;
+const PIECE: usize = 1 << 18;
 /// A longer record is taken for the work of a stray quote, before it fills the memory.
 const MOST_RECORD_BYTES: usize = 1 << 27;
 

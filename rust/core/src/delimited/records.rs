@@ -4,6 +4,7 @@
 //! unquoted field is text, and spaces around a quoted field are ignored.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use memchr::{memchr, memchr2};
 
@@ -30,71 +31,78 @@ pub enum Fault {
 impl Dialect {
     /// Appends where each field of the record at `start` begins, and then where the next record
     /// does. So a field ends one byte before the next bound.
+    #[inline(always)]
     pub(super) fn split(
         self,
         text: &[u8],
         start: usize,
         bounds: &mut Vec<u32>,
     ) -> Result<usize, Fault> {
-        let stop = start + memchr2(LINE_FEED, QUOTE, &text[start..]).expect("a last line feed");
-        if text[stop] == QUOTE || self.aligned {
-            return self.split_by_byte(text, start, bounds);
+        if self.aligned {
+            return split_aligned(text, start, bounds);
         }
-        bounds.push(start as u32);
-        for first in (start..stop).step_by(STRIDE) {
-            let mut found = positions_of(self.separator, &text[first..]);
-            if stop - first < STRIDE {
-                found &= (1 << (stop - first)) - 1;
-            }
-            bounds.extend((0..found.count_ones()).map(|_| {
-                let offset = found.trailing_zeros();
-                found &= found - 1;
-                first as u32 + offset + 1
-            }));
-        }
-        bounds.push(stop as u32 + 1);
-        Ok(stop + 1)
-    }
-
-    fn split_by_byte(
-        self,
-        text: &[u8],
-        start: usize,
-        bounds: &mut Vec<u32>,
-    ) -> Result<usize, Fault> {
-        let is_blank = |byte: u8| byte == b' ' || byte == b'\t';
-        let separates =
-            |byte: u8| if self.aligned { is_blank(byte) } else { byte == self.separator };
-        let ends_field = |byte: u8| separates(byte) || byte == LINE_FEED;
-        let is_padding = |byte: u8| is_blank(byte) && (self.aligned || byte != self.separator);
-        let skip_padding = |mut at: usize| {
-            while is_padding(text[at]) {
-                at += 1;
-            }
-            at
-        };
+        let is_padding = |byte: &u8| is_blank(*byte) && *byte != self.separator;
         let mut at = start;
+        bounds.push(start as u32);
         loop {
-            bounds.push(at as u32);
-            at = skip_padding(at);
-            if text[at] == QUOTE {
-                at = after_closing_quote(text, at + 1)?;
-                at = if self.aligned { at } else { skip_padding(at) };
-                if !ends_field(text[at]) {
-                    return Err(Fault::TextAfterQuote);
-                }
-            }
-            while !ends_field(text[at]) {
-                at += 1;
-            }
-            if self.aligned && text[skip_padding(at)] == LINE_FEED {
-                at = skip_padding(at);
-            }
-            at += 1;
-            if text[at - 1] == LINE_FEED {
+            let stop = at + memchr2(LINE_FEED, QUOTE, &text[at..]).expect("a last line feed");
+            self.split_unquoted(text, at..stop, bounds);
+            at = stop + 1;
+            if text[stop] == LINE_FEED {
                 bounds.push(at as u32);
                 return Ok(at);
             }
+            if text[bounds[bounds.len() - 1] as usize..stop].iter().rev().all(is_padding) {
+                at = after_closing_quote(text, at)?;
+                at += text[at..].iter().take_while(|byte| is_padding(byte)).count();
+                if text[at] != self.separator && text[at] != LINE_FEED {
+                    return Err(Fault::TextAfterQuote);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn split_unquoted(self, text: &[u8], within: Range<usize>, bounds: &mut Vec<u32>) {
+        for first in within.clone().step_by(STRIDE) {
+            let mut found = positions_of(self.separator, &text[first..]);
+            if within.end - first < STRIDE {
+                found &= (1 << (within.end - first)) - 1;
+            }
+            // Writing in eights, and cutting back after, spares the loop most of its branches.
+            let total = bounds.len() + found.count_ones() as usize;
+            while bounds.len() < total {
+                bounds.extend_from_slice(&[(); 8].map(|()| {
+                    let offset = found.trailing_zeros();
+                    found &= found.wrapping_sub(1);
+                    first as u32 + offset + 1
+                }));
+            }
+            bounds.truncate(total);
+        }
+    }
+}
+
+fn is_blank(byte: u8) -> bool {
+    byte == b' ' || byte == b'\t'
+}
+
+fn split_aligned(text: &[u8], start: usize, bounds: &mut Vec<u32>) -> Result<usize, Fault> {
+    let after_blanks = |at: usize| at + text[at..].iter().take_while(|&&b| is_blank(b)).count();
+    let ends_field = |byte: u8| is_blank(byte) || byte == LINE_FEED;
+    let mut at = after_blanks(start);
+    loop {
+        bounds.push(at as u32);
+        if text[at] == QUOTE {
+            at = after_closing_quote(text, at + 1)?;
+            if !ends_field(text[at]) {
+                return Err(Fault::TextAfterQuote);
+            }
+        }
+        at = after_blanks(at + text[at..].iter().take_while(|&&byte| !ends_field(byte)).count());
+        if text[at] == LINE_FEED {
+            bounds.push(at as u32 + 1);
+            return Ok(at + 1);
         }
     }
 }
@@ -115,7 +123,12 @@ fn positions_of(wanted: u8, text: &[u8]) -> u64 {
     let Some(bytes) = text.first_chunk::<STRIDE>() else {
         return text.iter().rev().fold(0, |bits, &byte| bits << 1 | u64::from(byte == wanted));
     };
-    let flags = bytes.map(|byte| u8::from(byte == wanted));
+    as_bits(&bytes.map(|byte| u8::from(byte == wanted)))
+}
+
+/// Each flag is zero or one.
+#[inline(always)]
+pub(super) fn as_bits(flags: &[u8; 64]) -> u64 {
     let (words, _) = flags.as_chunks::<8>();
     // The product gathers the low bits of a word's eight bytes in its top byte.
     let gather =
