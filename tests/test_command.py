@@ -78,6 +78,25 @@ def test_the_demo_runs_as_a_program():
 
 
 @pytest.mark.parametrize(
+    "arguments",
+    [
+        ["demo"],
+        ["mean", "sample.csv", "y", "z", "--by", "g", "--filter", "x > 0", *FLAGS],
+        ["proportion", "sample.csv", "sex", *FLAGS],
+    ],
+)
+def test_a_first_table_loads_no_heavy_library(arguments):
+    script = f"""
+import sys
+from surveyfit._cli.main import main
+assert main({arguments}) == 0
+assert not (heavy := {{"pandas", "scipy", "matplotlib", "formulaic"}} & set(sys.modules)), heavy
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["mean", "absent.csv", "y", *FLAGS], "No file is at"),

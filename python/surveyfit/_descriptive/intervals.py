@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit._descriptive.statistic import divide
-from surveyfit._results.distributions import special, t_multiplier
+from surveyfit._results.distributions import expit, logit, special, t_multiplier
 from surveyfit._types import Flags, Floats, Integers
 
 INTERVALS = ("logit", "korn_graubard", "wilson", "wald")
@@ -41,7 +41,7 @@ class Shares:
         p, t = self.estimates, t_multiplier(self.df, confidence) * np.array([[-1], [1]])
         with np.errstate(divide="ignore", invalid="ignore"):
             if interval == "logit":
-                limits = special().expit(special().logit(p) + t * self.errors / (p * (1 - p)))
+                limits = expit(logit(p) + t * self.errors / (p * (1 - p)))
             elif interval == "wilson":
                 shrinkage = t**2 / self.effective_sizes()
                 half = np.sign(t) * np.sqrt(shrinkage * (p * (1 - p) + shrinkage / 4))

@@ -15,7 +15,7 @@ from surveyfit._regression.families import Outcome
 from surveyfit._regression.fit_weights import FitWeights
 from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.nuisance import Equations
-from surveyfit._results.distributions import special
+from surveyfit._results.distributions import expit, special
 from surveyfit._types import Flags, Floats
 
 SELECTIONS = ("exponential", "linear", "logit", "probit", "cells")
@@ -109,7 +109,7 @@ class Selection:
         if self.kind == "exponential":
             return u, np.ones(u.shape)
         if self.kind == "logit":
-            return special().log_expit(u), special().expit(-u)
+            return special().log_expit(u), expit(-u)
         if self.kind == "probit":
             logs = special().log_ndtr(u)
             return logs, np.exp(-(u**2) / 2 - logs) / np.sqrt(2 * np.pi)

@@ -18,7 +18,7 @@ from surveyfit._regression.fit_weights import FitWeights
 from surveyfit._regression.fitted_glm import solver_errors
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.solution import Solution
-from surveyfit._results.distributions import special
+from surveyfit._results.distributions import logit, special
 from surveyfit._types import Floats, Numbers, Rows
 
 
@@ -39,7 +39,7 @@ class Classes:
         below = np.cumsum(self.shares)[:-1]
         if self.mapping.link == "cloglog":
             return np.log(-np.log1p(-below))
-        return special().logit(below) if self.mapping.link == "logit" else special().ndtri(below)
+        return logit(below) if self.mapping.link == "logit" else special().ndtri(below)
 
 
 @dataclass(frozen=True)

@@ -118,17 +118,25 @@ def stack(groups: Groups, by_group: dict[int, Block], taken: Collection[str] = (
         uncertainty = Deferred(variances, partial(_joint_covariance, blocks))
 
     if any(block.added is not None for block in blocks):
-        from scipy.linalg import block_diag
-
         roots = [
             np.zeros((n, 0)) if b.added is None else b.added
             for b, n in zip(blocks, sizes, strict=True)
         ]
-        uncertainty = Summed(uncertainty, block_diag(*roots))
+        uncertainty = Summed(uncertainty, _block_diagonal(*roots))
 
     df = domains.degrees_of_freedom() - np.repeat([block.lost_df for block in blocks], sizes)
     flags = [np.broadcast_to(b.unmeasured, size) for b, size in zip(blocks, sizes, strict=True)]
     return Findings(keys, estimates, uncertainty, domains, df, np.concatenate(flags))
+
+
+def _block_diagonal(*matrices: Floats) -> Floats:
+    whole = np.zeros(np.sum([matrix.shape for matrix in matrices], axis=0))
+    row, column = 0, 0
+    for matrix in matrices:
+        height, width = matrix.shape
+        whole[row : row + height, column : column + width] = matrix
+        row, column = row + height, column + width
+    return whole
 
 
 def concatenate(blocks: list[Block]) -> Block:
@@ -151,8 +159,6 @@ def _linearise_together(blocks: Sequence[Block]) -> Linearisation:
 
 
 def _side_by_side(blocks: Sequence[Block]) -> tuple[list[_core.Piece], Floats, Domains]:
-    from scipy.linalg import block_diag
-
     pieces: list[_core.Piece] = []
     jacobians, columns, start = [], [], 0
     for block in blocks:
@@ -162,7 +168,7 @@ def _side_by_side(blocks: Sequence[Block]) -> tuple[list[_core.Piece], Floats, D
             jacobians.append(jacobian)
             columns.append(block.domain.repeated(jacobian.shape[1]))
             start += jacobian.shape[1]
-    return pieces, block_diag(*jacobians), Domains.joined(columns)
+    return pieces, _block_diagonal(*jacobians), Domains.joined(columns)
 
 
 def _joint_covariance(blocks: list[Block]) -> Floats:

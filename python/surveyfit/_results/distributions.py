@@ -1,12 +1,13 @@
 """Reference distributions, NaN where there are no degrees of freedom.
 
-SciPy takes as long to import as Polars, so it is loaded on first use.
+SciPy takes as long to import as Polars, so only the rarer distributions use it, and on demand.
 """
 
 from typing import Any
 
 import numpy as np
 
+from surveyfit._results.student import two_sided_quantile, two_sided_tail
 from surveyfit._types import Floats
 
 
@@ -16,6 +17,16 @@ def special() -> Any:
     return scipy.special
 
 
+def logit(p: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(p / (1 - p))
+
+
+def expit(x: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-x))
+
+
 def _usable(df: Floats | float) -> Floats:
     return np.where(np.asarray(df) > 0, df, np.nan)
 
@@ -23,11 +34,11 @@ def _usable(df: Floats | float) -> Floats:
 def t_multiplier(df: Floats | float, confidence: float) -> Floats:
     """How many standard errors a two-sided interval reaches."""
     distinct, inverse = np.unique(_usable(df), return_inverse=True)
-    return np.asarray(-special().stdtrit(distinct, (1 - confidence) / 2)[inverse])
+    return np.asarray(two_sided_quantile(1 - confidence, distinct)[inverse])
 
 
 def t_p_value(statistic: Floats, df: Floats) -> Floats:
-    return np.asarray(2 * special().stdtr(_usable(df), -np.abs(statistic)))
+    return two_sided_tail(statistic, _usable(df))
 
 
 def f_p_value(statistic: float, df: float, denominator_df: float) -> float:
