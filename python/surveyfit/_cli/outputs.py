@@ -12,7 +12,7 @@ from surveyfit._cli.execute import Run
 from surveyfit._cli.folders import MANIFEST, replace_folder
 from surveyfit._cli.report import report
 from surveyfit._cli.tables import as_csv, as_json
-from surveyfit._files.private import shown_path
+from surveyfit._data.private import shown_path
 from surveyfit._files.stamps import digest
 
 MANIFEST_FORMAT = 1

@@ -29,6 +29,8 @@ class Batch:
     start: int
     """The number of its first row among all rows."""
     origin: str = ""
+    schema: dict[str, pl.DataType] = dataclasses.field(default_factory=dict)
+    """The frame may hold integers in narrower types than these."""
     values: dict[int, Any] = dataclasses.field(default_factory=dict)
 
     def value(self, recipe: "Streamed") -> Any:
@@ -46,6 +48,7 @@ class Task:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     columns: frozenset[str]
+    other_row_bytes: int = 0
 
     def run(self, batch: Batch) -> Any:
         try:
@@ -59,6 +62,11 @@ class Source(ABC):
 
     height: int
     schema: pl.Schema
+
+    @property
+    @abstractmethod
+    def is_local(self) -> bool:
+        """Whether its passes run in this process."""
 
     @abstractmethod
     def run(self, task: Task, rows: Indices | None = None) -> Iterator[Any]:
@@ -93,11 +101,28 @@ class Source(ABC):
 
 
 def _frame(batch: Batch) -> pl.DataFrame:
-    return batch.frame
+    if all(column.dtype == batch.schema[column.name] for column in batch.frame):
+        return batch.frame
+    return batch.frame.select(
+        pl.nth(k).cast(dtype) for k, dtype in enumerate(batch.schema.values())
+    )
 
 
 def _column(batch: Batch, name: str) -> pl.Series:
+    column = _stored_column(batch, name)
+    return column.cast(batch.schema[name]) if name in batch.schema else column
+
+
+def _stored_column(batch: Batch, name: str) -> pl.Series:
     return batch.frame.get_column(name)
+
+
+def as_stored(column: pl.Series) -> pl.Series:
+    """For a column that only kernels read. They take integers of any width, which saves a copy."""
+    recipe: Any = column
+    if isinstance(recipe, Streamed) and recipe.function is _column:
+        return recipe.source.leaf(_stored_column, *recipe.arguments)
+    return column
 
 
 def _height(batch: Batch) -> int:
@@ -118,6 +143,15 @@ class Streamed:
     reads_batch: bool = False
     count: int | None = None
     """For a selection of rows, how many there are, once that is known."""
+    row_bytes: int = 0
+    """What it reads for each row, apart from those columns."""
+
+    def __post_init__(self) -> None:
+        self.kept: Streamed | None = None
+        """A recipe that reads its values back from disk."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, kept=None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -265,7 +299,8 @@ def by_batch(function: Callable[..., T], *arguments: Any) -> Iterator[T]:
     """Make a pass, yielding the function's summary of each batch in order."""
     if not (recipes := recipes_in(arguments)):
         return iter([function(*arguments)])
-    return recipes[0].source.run(Task(function, arguments, _columns(recipes)))
+    row_bytes = sum(recipe.row_bytes for recipe in recipes)
+    return recipes[0].source.run(Task(function, arguments, _columns(recipes), row_bytes))
 
 
 def summed(function: Callable[..., T], *arguments: Any) -> T:

@@ -10,7 +10,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list, as_numbers, number, one_of
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import as_stored, by_row
 from surveyfit._data.frames import as_frame, evaluate, expression_errors, numeric
 from surveyfit._data.plans import collecting, share_pass, summing
 from surveyfit._data.rows import refuse_rows, take
@@ -118,7 +118,7 @@ def _replicate_columns(frame: pl.DataFrame, replicates: Any, main: str | None) -
         raise SurveyError(
             f"replicates={replicates!r} gives {len(columns)} columns; a variance needs at least 2."
         )
-    return [numeric(column, "replicates") for column in columns]
+    return [as_stored(numeric(column, "replicates")) for column in columns]
 
 
 def _check_numbering(prefix: str, indices: list[int]) -> None:

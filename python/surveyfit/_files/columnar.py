@@ -9,6 +9,7 @@ import polars as pl
 
 from surveyfit._errors import listing, warn
 from surveyfit._files.location import Location
+from surveyfit._files.names import with_composed_labels
 from surveyfit._files.shard import Keep, Labels, Shard
 
 LABELS_KEY = "surveyfit.value_labels.1"
@@ -55,7 +56,7 @@ class ColumnarShard(Shard):
         if self._kind == "stream":
             return super()._slice(columns, rows)
         table = self._lazy().select(pl.selectors.by_name(columns))
-        return table.slice(rows.start, len(rows)).collect()
+        return with_composed_labels(table.slice(rows.start, len(rows)).collect())
 
     def _lazy(self) -> pl.LazyFrame:
         path = self._location.on_disk()

@@ -1,6 +1,7 @@
 """A typed copy of any table, as Parquet."""
 
 import json
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,7 +28,7 @@ def write_parquet(source: Scan, path: Path) -> None:
     if path.exists() and any(map(path.samefile, source.paths)):
         raise SurveyError(f"{path} is one of the files being read. Name another.")
     labels = {name: list(each.items()) for name, each in source.unapplied_labels().items()}
-    rows = source.rows_within(_ROW_GROUP_BYTES, len(source.schema))
+    rows = math.ceil(_ROW_GROUP_BYTES / (8 * max(len(source.schema), 1)))
     failures: list[SurveyError] = []
 
     def batches(*_: object) -> Iterator[pl.DataFrame]:

@@ -11,8 +11,8 @@ from importlib import import_module
 from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING, Any
 
+from surveyfit._data.private import PrivateFolder, writing_temporary_files
 from surveyfit._errors import SurveyError
-from surveyfit._files.private import PrivateFolder, writing_temporary_files
 from surveyfit._progress import report_share
 
 if TYPE_CHECKING:

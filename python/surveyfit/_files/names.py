@@ -17,9 +17,15 @@ def folded(name: str) -> str:
     return composed(name).casefold()
 
 
-def composed_labels(column: pl.Series) -> pl.Series:
-    if column.dtype not in (pl.String, pl.Categorical):
-        return column
+def with_composed_labels(frame: pl.DataFrame) -> pl.DataFrame:
+    frame = frame.clone()
+    for k, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pl.String | pl.Categorical):
+            frame.replace_column(k, _composed_labels(frame.to_series(k)))
+    return frame
+
+
+def _composed_labels(column: pl.Series) -> pl.Series:
     texts = column if column.dtype == pl.String else column.unique().cast(pl.String)
     if texts.str.len_bytes().sum() == texts.str.len_chars().sum():
         return column

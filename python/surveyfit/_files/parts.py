@@ -34,7 +34,8 @@ class Work:
     """What a pass does with each part."""
 
     task: Task
-    columns: list[str]
+    schema: dict[str, pl.DataType]
+    """Of the columns that it reads."""
     labelling: list[pl.Expr]
 
     def run(self, member: Member, part: Part) -> Any:
@@ -44,12 +45,12 @@ class Work:
                 frame = frame.with_columns(self.labelling)
         if part.rows.start:
             origin += f", counting from its row {part.rows.start:,}"
-        return self.task.run(Batch(frame, part.start, origin))
+        return self.task.run(Batch(frame, part.start, origin, self.schema))
 
     def _read(self, member: Member, rows: range) -> pl.DataFrame:
         for seconds in _SECONDS_BEFORE_RETRIES:
             try:
-                return member.read(self.columns, rows)
+                return member.read(list(self.schema), rows)
             except ReadError:
                 time.sleep(seconds)
-        return member.read(self.columns, rows)
+        return member.read(list(self.schema), rows)

@@ -1,5 +1,6 @@
 """Files as one table: loaded, streamed, or summarised where they lie by a Dask cluster."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -70,7 +71,8 @@ class Scan(Source):
     def run(self, task: Task, rows: Indices | None = None) -> Iterator[Any]:
         size = self._batch_rows
         if size != ALL_ROWS:
-            size = min(size, self.rows_within(_MOST_BATCH_BYTES, len(task.columns)))
+            row_bytes = max(8 * len(task.columns) + task.other_row_bytes, 1)
+            size = min(size, math.ceil(_MOST_BATCH_BYTES / row_bytes))
         return self._run(task, [p for p in self._parts(size) if rows is None or p.has_any(rows)])
 
     def frames(self, batch_rows: int) -> Iterator[pl.DataFrame]:
@@ -79,10 +81,9 @@ class Scan(Source):
             self.task_of_loading(frozenset(self.schema)), list(self._parts(batch_rows))
         )
 
-    @staticmethod
-    def rows_within(size: int, width: int) -> int:
-        """How many rows of numbers take that many bytes."""
-        return max(size // (8 * max(width, 1)), 1)
+    @property
+    def is_local(self) -> bool:
+        return self._cluster is None
 
     def unapplied_labels(self) -> dict[str, Labels]:
         """Those of the columns that are still codes."""
@@ -92,7 +93,11 @@ class Scan(Source):
 
     def _run(self, task: Task, parts: list[Part]) -> Iterator[Any]:
         columns = [name for name in self.schema if name in task.columns]
-        work = Work(task, columns, [self._enums[n] for n in columns if n in self._enums])
+        work = Work(
+            task,
+            {name: self.schema[name] for name in columns},
+            [self._enums[n] for n in columns if n in self._enums],
+        )
         results: Iterator[Any]
         if self._cluster is None:
             results = (work.run(self._members[part.member], part) for part in parts)

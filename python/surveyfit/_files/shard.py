@@ -12,6 +12,7 @@ import polars as pl
 
 from surveyfit._errors import SurveyError, first_line
 from surveyfit._files.location import Location
+from surveyfit._files.names import with_composed_labels
 from surveyfit._files.spool import Spool
 from surveyfit._files.stamps import Stamp
 
@@ -121,7 +122,7 @@ class Shard(ABC):
 
     def _spooled(self, columns: list[str]) -> pl.Schema:
         """Make a pass, and return the types that it found."""
-        frames = self.frames(columns)
+        frames = map(with_composed_labels, self.frames(columns))
         height, types = 0, pl.DataFrame(schema=dict.fromkeys(columns, pl.Null))
         for frame in frames if self._spool is None else self._spool.keeping(columns, frames):
             height += frame.height

@@ -8,7 +8,10 @@ from pathlib import Path
 import polars as pl
 
 from surveyfit._data.frames import pick
-from surveyfit._files.private import PrivateFolder, writing_temporary_files
+from surveyfit._data.private import PrivateFolder, writing_temporary_files
+
+# Opening a file takes a millisecond, which is then small beside reading it.
+_STRETCH_BYTES = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -18,12 +21,11 @@ class _Stretch:
 
     def read(self, columns: list[str], rows: range) -> pl.DataFrame:
         first, end = max(rows.start, self.rows.start), min(rows.stop, self.rows.stop)
-        if isinstance(self.content, Path):
-            stored = pl.scan_ipc(self.content, glob=False, hive_partitioning=False)
-            frame = stored.select(pl.selectors.by_name(columns)).collect(engine="in-memory")
-        else:
-            frame = pick(self.content, columns)
-        return frame.slice(first - self.rows.start, end - first)
+        place = first - self.rows.start, end - first
+        if isinstance(self.content, pl.DataFrame):
+            return pick(self.content, columns).slice(*place)
+        stored = pl.scan_ipc(self.content, glob=False, hive_partitioning=False)
+        return stored.select(pl.selectors.by_name(columns)).slice(*place).collect()
 
 
 class Spool:
@@ -39,12 +41,19 @@ class Spool:
 
     def keeping(self, columns: list[str], frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """Pass the frames on. Once they end, they replace any earlier copy of these columns."""
-        stretches, start = [], 0
+        stretches: list[_Stretch] = []
+        waiting: list[pl.DataFrame] = []
+        size = 0.0
         for frame in frames:
-            if frame.height:
-                stretches.append(_Stretch(range(start, start + frame.height), self._keep(frame)))
-            start += frame.height
             yield frame
+            if frame.height:
+                waiting.append(frame)
+                size += frame.estimated_size()
+            if size >= _STRETCH_BYTES:
+                stretches.append(self._keep(waiting, stretches))
+                waiting, size = [], 0
+        if waiting:
+            stretches.append(self._keep(waiting, stretches))
         self._sets.append(stretches)
         self._set_of |= dict.fromkeys(columns, len(self._sets) - 1)
 
@@ -60,10 +69,15 @@ class Spool:
         within = (s for s in stretches if s.rows.start < rows.stop and rows.start < s.rows.stop)
         return pl.concat([each.read(columns, rows) for each in within], how="vertical_relaxed")
 
-    def _keep(self, frame: pl.DataFrame) -> pl.DataFrame | Path:
+    def _keep(self, frames: list[pl.DataFrame], earlier: list[_Stretch]) -> _Stretch:
+        frame, start = (
+            pl.concat(frames, how="vertical_relaxed"),
+            earlier[-1].rows.stop if earlier else 0,
+        )
+        rows = range(start, start + frame.height)
         if self._folder is None:
-            return frame
+            return _Stretch(rows, frame)
         path = self._folder.path / f"{next(self._numbers)}.arrow"
         with writing_temporary_files():
             frame.write_ipc(path)
-        return path
+        return _Stretch(rows, path)

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveyfit._errors import SurveyError, listing
 from surveyfit._files.common_types import Clash, common_type
-from surveyfit._files.names import Spellings, composed, composed_labels
+from surveyfit._files.names import Spellings, composed
 from surveyfit._files.opening import Opened, without_copies
 from surveyfit._files.options import Options
 from surveyfit._files.shard import Keep, Labels, Shard, reading
@@ -36,7 +36,7 @@ class Member:
         frame = self.shard.read(stored, rows) if stored else pl.DataFrame(height=len(rows))
         with reading(self.shard.origin):
             if stored:
-                frame = pl.DataFrame({_slot(each.name): composed_labels(each) for each in frame})
+                frame = pl.DataFrame({_slot(each.name): each for each in frame})
             return frame.select(self.conversions[name] for name in columns)
 
     def value_labels(self) -> dict[str, Labels]:
@@ -143,7 +143,8 @@ def _as_declared(column: pl.Expr, dtype: pl.DataType) -> tuple[pl.Expr, pl.DataT
         if not levels.equals(dtype.categories):
             dtype = pl.Enum(levels.unique(maintain_order=True))
             return column.cast(pl.String).str.normalize("NFC").cast(dtype), dtype
-    return column if dtype == pl.Null else column.cast(dtype), dtype
+    # Integers stay as narrow as the spool has them, until a pass needs the declared type.
+    return column if dtype == pl.Null or dtype.is_integer() else column.cast(dtype), dtype
 
 
 def _without_missing(

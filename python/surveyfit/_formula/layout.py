@@ -10,12 +10,13 @@ import polars as pl
 
 from surveyfit._data.batches import by_row
 from surveyfit._data.coding import Categories, labels
+from surveyfit._data.plans import share_pass
 from surveyfit._data.rows import take
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelFactor, KernelTerm, KernelTerms
 from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.expansions import Expansion, learn_expansion
 from surveyfit._formula.parsing import Formula, Term, term_name
-from surveyfit._formula.values import Values, reference_first
+from surveyfit._formula.values import Values, plan_reference_first
 from surveyfit._formula.variables import Variable
 from surveyfit._types import Integers, Numbers, Rows
 
@@ -66,10 +67,16 @@ def lay_out(
     """Levels come from the fitted `rows`, and a reference from the `weighted` ones if some have
     weight only in replicates. As in R, knots come from all of the domain's rows."""
     levels, expansions, widths = {}, {}, dict.fromkeys(formula.predictors, 1)
+    planned = {
+        variable: plan_reference_first(variable, value, rows, weighted)
+        for variable in formula.predictors
+        if isinstance(value := values[variable], Categories)
+    }
+    share_pass(*planned.values())
     for variable in formula.predictors:
         value = values[variable]
         if isinstance(value, Categories):
-            levels[variable] = value.levels(reference_first(variable, value, rows, weighted))
+            levels[variable] = value.levels(planned[variable].result())
             widths[variable] = len(levels[variable])
         elif variable.wrapper is not None:
             x = take(value, knot_rows)

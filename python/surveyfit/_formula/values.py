@@ -1,11 +1,14 @@
 """A formula's variables, evaluated on a frame."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 
 from surveyfit._data.batches import by_row
 from surveyfit._data.coding import Categories, Codes, label, labels
 from surveyfit._data.frames import is_categorical, numeric, require_columns, subset
+from surveyfit._data.plans import Plan
 from surveyfit._data.rows import indexer, require_known, row_numbers
 from surveyfit._data.terms import MOST_COEFFICIENTS
 from surveyfit._errors import SurveyError, listing, polars_errors
@@ -42,14 +45,14 @@ def _compute(variable: Variable, inputs: pl.DataFrame, rows: Rows) -> pl.Series:
 
 
 def evaluate_predictors(variables: tuple[Variable, ...], frame: pl.DataFrame, rows: Rows) -> Values:
-    values: Values = {}
-    for variable in variables:
-        series = evaluate_variable(variable, frame, rows)
-        if variable.wrapper == "C" or (variable.wrapper is None and is_categorical(series)):
-            values[variable] = Categories.of(series)
-        else:
-            values[variable] = numeric(series, "the formula")
-    return values
+    columns = {variable: evaluate_variable(variable, frame, rows) for variable in variables}
+    factors = {
+        variable: series
+        for variable, series in columns.items()
+        if variable.wrapper == "C" or (variable.wrapper is None and is_categorical(series))
+    }
+    coded = dict(zip(factors, Categories.of_each(list(factors.values())), strict=True))
+    return {v: coded.get(v) or numeric(series, "the formula") for v, series in columns.items()}
 
 
 def numbers_in(values: Values) -> list[pl.Series]:
@@ -60,11 +63,20 @@ def codes_in(values: Values) -> list[Codes]:
     return [value.codes for value in values.values() if isinstance(value, Categories)]
 
 
-def reference_first(
+def plan_reference_first(
     variable: Variable, value: Categories, rows: Rows, weighted: Rows | None
+) -> Plan[Integers]:
+    """The codes in `rows`, starting with the reference, which is among the `weighted` ones."""
+    present = value.codes.plan_present(rows)
+    eligible = (
+        present if weighted is None or weighted is rows else value.codes.plan_present(weighted)
+    )
+    return Plan(partial(_reference_first, variable, value), present, eligible)
+
+
+def _reference_first(
+    variable: Variable, value: Categories, present: Integers, eligible: Integers
 ) -> Integers:
-    present = value.codes.present(rows)
-    eligible = present if weighted is None or weighted is rows else value.codes.present(weighted)
     reference = eligible[0]
     if "ref" in variable.options and len(present) <= MOST_COEFFICIENTS:
         names, wanted = labels(value.levels(eligible)), label(variable.options["ref"])

@@ -12,7 +12,7 @@ from surveyfit._data.rows import indexer
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
-from surveyfit._formula.values import evaluate_variable, reference_first
+from surveyfit._formula.values import evaluate_variable, plan_reference_first
 from surveyfit._regression.families import Mapping
 from surveyfit._regression.fit import Fit, FitOptions
 from surveyfit._regression.fit_weights import FitWeights
@@ -100,7 +100,9 @@ class ClassProblem:
     def outcome(self, rows: Rows) -> Classes:
         design, variable, codes = self.sample.design, self.sample.formula.outcome, self.y.codes
         assert variable is not None
-        present = reference_first(variable, self.y, rows, design._with_main_weight(rows))
+        present = plan_reference_first(
+            variable, self.y, rows, design._with_main_weight(rows)
+        ).result()
         if not 2 <= len(present) <= MOST_CLASSES:
             raise SurveyError(
                 f"The outcome {self.y.series.name!r} has {len(present):,} levels in the fitted "

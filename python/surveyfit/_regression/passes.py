@@ -1,12 +1,13 @@
 """The passes that the Rust solver asks for when a GLM's rows are streamed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from surveyfit import _core
 from surveyfit._data.batches import by_batch, recipes_in, summed, without_rows
+from surveyfit._data.kept import kept
 from surveyfit._data.rows import count_rows
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.replicates import Replicates
@@ -32,10 +33,20 @@ class GlmPasses:
             return _core.fit_glm(
                 self.terms, self.outcome, refinements, self.weights, self.replicates
             )
-        shape = without_rows(self)
-        return _core.fit_glm_in_batches(
-            self, shape.terms, shape.outcome, shape.weights, shape.replicates
+        shape, response = without_rows(self), self.outcome.response
+        # A linear model takes so few passes that writing its columns would not pay.
+        passes = (
+            self if (response.family, response.link) == ("gaussian", "identity") else self._kept()
         )
+        return _core.fit_glm_in_batches(
+            passes, shape.terms, shape.outcome, shape.weights, shape.replicates
+        )
+
+    def _kept(self) -> "GlmPasses":
+        columns, rows = kept(
+            replace(self, outcome=replace(self.outcome, rows=0)), self.outcome.rows
+        )
+        return replace(columns, outcome=replace(columns.outcome, rows=rows))
 
     @property
     def rows(self) -> int:

@@ -26,6 +26,14 @@ class PrivateFolder:
         return type(None), ()
 
 
+def has_room_for(size: int) -> bool:
+    """A copy that only saves time must leave most of the disk to others."""
+    try:
+        return size < shutil.disk_usage(tempfile.gettempdir()).free / 4
+    except OSError:
+        return False
+
+
 def shown_path(path: Path) -> str:
     """A copy of standard input has another path in every run, and is shown as a dash."""
     return "-" if path.parent.name.startswith(_PREFIX) else str(path)
