@@ -54,12 +54,12 @@ def test_a_layer_imports_only_those_before_it():
         assert set(imported_layers(path)) <= set(LAYERS[: LAYERS.index(own) + 1]), path
 
 
-@pytest.mark.parametrize(("call", "extra"), [("fit.plot()", "plot"), ("sf.read('x.dta')", "files")])
+@pytest.mark.parametrize(("call", "extra"), [("fit.plot()", "plot"), ("sf.read('x.por')", "files")])
 def test_a_fit_needs_no_extra_and_a_missing_one_is_named(call, extra, tmp_path):
-    (tmp_path / "x.dta").write_text("<stata_dta>")
+    (tmp_path / "x.por").write_text("ASCII SPSS PORT FILE Z")
     script = f"""
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "polars_readstat", "pyarrow", "distributed"]))
+sys.modules.update(dict.fromkeys(["matplotlib", "pyreadstat", "pyarrow", "distributed"]))
 import surveyfit as sf
 fit = sf.glm(sf.Design(sf.datasets.nhanes()), "HI_CHOL ~ agecat")
 {call}

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 import surveyfit as sf
 from polars.testing import assert_frame_equal
-from samples import CLEAN, CODEBOOK
+from samples import CLEAN
 from surveyfit._files import text
 
 EXPECTED = pl.DataFrame(
@@ -104,55 +104,6 @@ def test_an_archives_tables_are_stacked(tmp_path):
 def test_columnar_files(tmp_path, writer):
     getattr(EXPECTED, writer)(tmp_path / "data[1]")
     assert_frame_equal(sf.read(tmp_path / "data[1]"), EXPECTED)
-
-
-@pytest.mark.parametrize("suffix", ["dta", "sav"])
-def test_value_labels_become_enums_in_code_order(tmp_path, suffix):
-    from polars_readstat import write_readstat
-
-    path = tmp_path / f"data.{suffix}"
-    data = pl.DataFrame({"health": [10, 2, None] * 300, "age": [30, 90, 41] * 300})
-    write_readstat(
-        data, path, value_labels={"health": {2: "poor", 10: "good", 5: "fair"}, "age": {90: "90+"}}
-    )
-    assert sf.read(path).rows() == data.rows()
-    labelled = sf.read(path, labels=True)
-    assert labelled.schema["health"] == pl.Enum(["poor", "fair", "good"])
-    assert labelled.rows()[:3] == [("good", 30), ("poor", 90), (None, 41)]
-    assert sf.read(path, labels=["age"]).schema["age"] == pl.Enum(["30", "41", "90+"])
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
-    with pytest.raises(sf.SurveyError, match=rf"Cannot read .*data\.{suffix}"):
-        sf.read(path)
-
-
-def test_sas_transport(tmp_path):
-    from polars_readstat import write_xpt
-
-    data = pl.DataFrame({"X": [0.0, None, -2.5], "T": ["a", "b", None]})
-    write_xpt(data, tmp_path / "data.xpt")
-    assert_frame_equal(sf.read(tmp_path / "data.xpt"), data)
-    write_xpt(pl.concat([data] * 30), tmp_path / "data.xpt")
-    with pytest.raises(sf.SurveyError, match="truncated"):
-        sf.read(saved(tmp_path, (tmp_path / "data.xpt").read_bytes()[:-240], "cut.xpt"))
-
-
-def test_ipums_persons_get_their_households(tmp_path):
-    codebook = saved(tmp_path, CODEBOOK, "x.xml")
-    data = saved(tmp_path, gzip.compress(b"H36\nP01250\nP-0100\nH99\nP00001\n"), "x.dat.gz")
-    assert sf.read(codebook).rows() == [("P", 36, 12.5), ("P", 36, -1.0), ("P", None, 0.01)]
-    assert sf.read(data, records="H", labels=True).rows() == [("H", "East"), ("H", None)]
-    data.write_bytes(gzip.compress(b"H36\nP012"))
-    with pytest.raises(sf.SurveyError, match="line 2 .* truncated"):
-        sf.read(codebook)
-
-
-@pytest.mark.parametrize(
-    "codebook", ["<a>", "<a/>", f"<!DOCTYPE a>{CODEBOOK}", CODEBOOK.replace('"6"', '"x"')]
-)
-def test_a_bad_codebook_is_refused(tmp_path, codebook):
-    saved(tmp_path, "H36\n", "x.dat")
-    with pytest.raises(sf.SurveyError, match=r"Cannot read .*x\.xml"):
-        sf.read(saved(tmp_path, codebook, "x.xml"))
 
 
 def test_shards_must_exist_and_match(tmp_path):

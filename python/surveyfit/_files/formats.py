@@ -100,19 +100,22 @@ def open_shard(location: Location, kind: str, options: Options) -> Shard:
 
         return ColumnarShard(location, kind)
     if kind in STATISTICAL:
-        from surveyfit._files.statistical import StatisticalShard
+        from surveyfit._files.statistical import open_statistical
 
-        return StatisticalShard(location, kind, options)
+        return open_statistical(location, kind, options)
     if kind == "workbook":
-        from surveyfit._files.workbook import open_workbook
+        from surveyfit._files.workbook import WorkbookShard
 
-        return open_workbook(location, options)
-    if kind in ("codebook", "fixed_width") or suffix == ".xml":
-        from surveyfit._files.ipums import IpumsShard
+        return WorkbookShard(location, options)
+    # A CSV file needs its codebook only for labels.
+    codebook = codebook_of(location) if kind == "fixed_width" or options.labels else None
+    is_codebook = kind == "codebook" or suffix == ".xml"
+    if is_codebook or (codebook is not None and format_of(codebook) == "codebook"):
+        from surveyfit._files.ipums import open_extract
 
-        if kind == "fixed_width" and (codebook := codebook_of(location)):
-            return IpumsShard(codebook, location, options)
-        return IpumsShard(location, None, options)
+        if is_codebook or codebook is None:
+            return open_extract(location, None, options)
+        return open_extract(codebook, location, options)
     return _open_text(location, suffix, options)
 
 

@@ -1,5 +1,6 @@
 """Turning labelled codes into Enums, in the order of the codes."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -31,8 +32,8 @@ def enum_expressions(
     schema: pl.Schema,
     distinct: Callable[[list[str]], dict[str, set[float | str]]],
 ) -> dict[str, pl.Expr]:
-    """With `wanted` true, only columns whose every value has a label: an age with one label for
-    its top code stays a number."""
+    """With `wanted` true, only columns whose every value has a label that is more than a number.
+    An age stays a number, whether it has one label for its top code or one for each year."""
     names = [name for name in known if name in schema and known[name]]
     if not isinstance(wanted, bool):
         if unlabelled := [name for name in wanted if name not in names]:
@@ -40,12 +41,28 @@ def enum_expressions(
                 f"Column {unlabelled[0]!r} has no value labels. {nearest(unlabelled[0], names)}"
             )
         names = list(wanted)
+    else:
+        names = [name for name in names if not _restate_their_codes(known[name])]
     expressions = {}
     for name, values in (distinct(names) if names else {}).items():
         if wanted is not True or (values and values <= known[name].keys()):
             labels = {code: label(code) for code in values} | known[name]
             expressions[name] = _as_enum(name, dict(sorted(labels.items())), schema[name])
     return expressions
+
+
+def _restate_their_codes(labels: Labels) -> bool:
+    """Whether half or more read as 7, 7+ or 7 years do for the code 7, with one and the same unit.
+
+    Words that differ, as in "1 Male" and "2 Female", name categories.
+    """
+    units: Counter[str] = Counter()
+    for code, text in labels.items():
+        match = re.fullmatch(r"\$?(-?\d[\d,]*(?:\.\d+)?)\+?(?: +(.*?)s?)?", text.strip())
+        if match and float(match[1].replace(",", "")) == code:
+            units[match[2] or ""] += 1
+    most = max(units.values(), default=0)
+    return most > 1 and 2 * most >= len(labels)
 
 
 def _as_enum(name: str, labels: Labels, dtype: pl.DataType) -> pl.Expr:
