@@ -116,6 +116,10 @@ def test_keys_show_the_hierarchy_whatever_the_records_are_called(tmp_path):
     groups = [("C", "Crop", "PLOT"), ("L", "Land", "FARM"), ("F", "Farm", "")]
     path = extract(tmp_path, variables, "F19\nL115\nC117\nL126\nC128\n", groups)
     assert sf.read(path, records="C")[:, 3:].rows() == [(9, 5, 7), (9, 6, 8)]
+    groups[0] = ("C", "Person", "PLOT")
+    path = extract(tmp_path, variables, groups=groups)
+    assert sf.read(path)[:, 3:].rows() == [(9, 5, 7), (9, 6, 8)]
+    assert sf.read(path, records="F").columns == ["K", "FARM", "REGION"]
 
 
 def test_a_record_does_not_get_a_strangers_variables(tmp_path):

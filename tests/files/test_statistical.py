@@ -174,6 +174,19 @@ def test_early_stata_formats(tmp_path, version):
     assert sf.read(saved(tmp_path, content), labels=True).rows() == [("top", 1.5), (None, None)]
 
 
+@pytest.mark.parametrize("padding", [b"\x1a", bytes(100)])
+def test_padding_after_an_old_stata_file(tmp_path, padding):
+    content = stata({"g": pd.Categorical(["b", "a"])}, version=114)
+    assert sf.read(saved(tmp_path, content + padding), labels=True)["g"].to_list() == ["b", "a"]
+
+
+@pytest.mark.parametrize("odd", ["é", "two\nlines", "end\r"])
+def test_many_texts(tmp_path, odd):
+    texts = ["x^ marks", "", odd, ""] * 2_000
+    frame = sf.read(saved(tmp_path, stata({"t": texts}, version=118)))
+    assert frame["t"].to_list() == [text or None for text in texts]
+
+
 def test_stata_text_ends_at_its_first_zero(tmp_path):
     texts = ["ab", "", "x" * 30, "a" + " " * 20 + "b"]
     content = stata({"t": texts}, version=114).replace(
@@ -321,10 +334,14 @@ def test_cport_is_refused(tmp_path):
         sf.read(saved(tmp_path, b"**COMPRESSED** " * 20, "h233.ssp"))
 
 
-def test_deleted_sas_rows_are_left_out(tmp_path):
-    columns = {"X": [0.0, 1.0, 2.0, 3.0], "T": [b"a", b"b", b"\xe9", b""]}
-    content = sas7bdat(columns, formats={"X": b"DATE"}, deleted=[1])
-    rows = [(date(1960, 1, 1), "a"), (date(1960, 1, 3), "é"), (date(1960, 1, 4), None)]
+@pytest.mark.parametrize("deleted", [[], [1]])
+@pytest.mark.parametrize("word", ["I", "Q"])
+@pytest.mark.parametrize("order", ["<", ">"])
+def test_sas_files_of_any_machine_and_their_deleted_rows(tmp_path, order, word, deleted):
+    columns = {"X": [0.0, 1.0, 9e4], "T": [b"\xe9", b"b", b""]}
+    content = sas7bdat(columns, formats={"X": b"TIME"}, deleted=deleted, order=order, word=word)
+    rows = [(timedelta(0), "é"), (timedelta(seconds=1), "b"), (timedelta(hours=25), None)]
+    rows = [row for k, row in enumerate(rows) if k not in deleted]
     assert sf.read(saved(tmp_path, content)).rows() == rows
 
 

@@ -55,7 +55,8 @@ class Hierarchy:
     def _ancestors(self, code: str) -> set[str]:
         role, order = self._roles[code], list(_ROLES)
         higher = _ABOVE_OTHERS if role is None else order[: order.index(role)]
-        return {each for each in self._types if self._roles[each] in higher} | self._by_keys(code)
+        named = {each for each in self._types if self._roles[each] in higher}
+        return {each for each in named if code not in self._by_keys(each)} | self._by_keys(code)
 
     def _by_keys(self, code: str) -> set[str]:
         """A record's parent is the highest that has its keys. The top one has none of its own."""

@@ -11,6 +11,8 @@ from surveyfit._files.text import require_encoding
 # Windows-1252 as browsers and polars-readstat have it, with a character for every byte.
 WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 LATIN = bytes(range(256)).decode("latin-1")
+# Polars reads lines several times faster than it splits a text, but takes longer to start.
+_FEWEST_FOR_LINES = 1 << 12
 _UNKNOWN = "\ufffd"
 # The start of an accented letter or a curly quote in UTF-8, as Windows-1252 shows it.
 _BEGUN = "([ÂÃÄÅ]|â€?)$"
@@ -99,4 +101,7 @@ def as_bytes(text: str, table: str) -> bytes:
 
 
 def _split(joined: str) -> pl.Series:
-    return pl.Series([joined]).str.split("\0")[0]
+    if len(joined) < _FEWEST_FOR_LINES or "\n" in joined or "\r" in joined:
+        return pl.Series([joined]).str.split("\0")[0]
+    # The first line is blank so that no text can pass for the start of a compressed file.
+    return pl.read_lines(("\n" + joined.replace("\0", "\n") + "\n").encode()).to_series()[1:]

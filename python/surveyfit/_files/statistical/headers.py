@@ -167,7 +167,8 @@ def _sas_page(cursor: Cursor, page: range, word: str, header: Header) -> bool:
     """Whether it has descriptions of the table, which come before the rows."""
     size = struct.calcsize("<" + word)
     kind, count = cursor.go(page.start + 4 * size).numbers("H2xH2x")
-    if kind & 0x0F00 == 0x0100:
+    # Pages of rows alone, and of notes on compression, have no list of parts.
+    if kind & 0x0F00 == 0x0100 or kind & 0x8000:
         return False
     has_descriptions = False
     for offset, length, packing in [cursor.numbers(f"2{word}B{size - 1}x") for _ in range(count)]:

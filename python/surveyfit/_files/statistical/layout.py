@@ -64,13 +64,16 @@ class Cursor:
         content = self.take(count * width)
         return [content[first : first + width] for first in range(0, len(content), width)]
 
+    def peek(self, count: int) -> bytes:
+        content = self._file.read(count)
+        self._file.seek(-len(content), os.SEEK_CUR)
+        return content
+
     def accept(self, mark: bytes) -> bool:
         """Pass over these bytes if they come next."""
-        place = self.place
-        if self._file.read(len(mark)) == mark:
-            return True
-        self._file.seek(place)
-        return False
+        if is_next := self.peek(len(mark)) == mark:
+            self.skip(len(mark))
+        return is_next
 
     def expect(self, mark: bytes) -> None:
         if not self.accept(mark):

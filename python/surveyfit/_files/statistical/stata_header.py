@@ -9,6 +9,7 @@ TEXT, LONG_TEXT = "text", "long text"
 _NUMBERS = ("i1", "i2", "i4", "f4", "f8")
 _VERSIONS = (102, 103, 104, 105, 108, 110, 111, 112, 113, 114, 115, 117, 118, 119, 120, 121)
 _FIRST_WITH_TAGS = 117
+_FEWEST_LABEL_BYTES = 12
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ def _untagged(cursor: Cursor) -> Header:
         cursor.skip(length)
     header.rows_start = cursor.place
     cursor.skip(header.height * header.width)
-    while cursor.place < cursor.size:
+    # A transfer may have padded the file with zeros or Ctrl-Z.
+    while cursor.peek(_FEWEST_LABEL_BYTES).strip(b"\0\x1a\r\n"):
         (_read_labels if version >= 108 else _read_short_labels)(cursor, header)
     return header
 
