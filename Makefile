@@ -9,7 +9,7 @@ export PATH := $(BIN):$(PATH)
 SOURCES := Cargo.toml Cargo.lock $(shell find rust -name '*.rs' -o -name Cargo.toml)
 EXTENSION := python/surveyfit/_core.abi3.so
 
-.PHONY: build demo test lint format bench scaling agreement papers installs
+.PHONY: build demo test lint format bench bench-files scaling agreement papers installs
 
 demo: build
 	@$(BIN)/surveyfit demo
@@ -39,6 +39,10 @@ format: build
 
 bench: build $(VENV)/.bench
 	$(BIN)/python benches/run.py $(ARGS)
+	$(if $(ARGS),,$(BIN)/python benches/from_file.py)
+
+bench-files: build $(VENV)/.bench
+	$(BIN)/python benches/from_file.py $(ARGS)
 
 scaling: build $(VENV)/.bench
 	$(BIN)/python benches/scaling.py $(ARGS)

@@ -1,7 +1,10 @@
 """Gives one parser its worst inputs. The system ends this process if any is expensive."""
 
+import gzip
+import io
 import resource
 import sys
+import zipfile
 from pathlib import Path
 
 import polars as pl
@@ -74,7 +77,37 @@ def codebooks():
             sf.read("x.xml")
 
 
+def archives():
+    rows = b"a,b\n" + b"1,2\n" * 2**22
+    packed = gzip.compress(rows)
+    Path("x.csv.gz").write_bytes(packed + gzip.compress(rows[4:]) * 600)
+    with zipfile.ZipFile("x.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for k in range(12):
+            archive.writestr(f"{k}.csv", rows)
+    with zipfile.ZipFile("inner.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for k in range(600):
+            archive.writestr(f"{k}.csv.gz", packed)
+    content = rows[:99]
+    for _ in range(9):
+        with zipfile.ZipFile(nested := io.BytesIO(), "w") as archive:
+            archive.writestr("x.zip", content)
+        content = nested.getvalue()
+    Path("nested.zip").write_bytes(content)
+    Path("quote.csv").write_bytes(b'a,b\n1,2\n3,"' + rows * 9)
+    for name, message in [
+        ("x.csv.gz", "250 times"),
+        ("x.zip", "250 times"),
+        ("inner.zip", "250 times"),
+        ("nested.zip", "archives within"),
+        ("quote.csv", "line 3 never ends"),
+    ]:
+        with pytest.raises(sf.SurveyError, match=message):
+            sf.read(name)
+
+
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
     resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
-    {"formulas": formulas, "jobs": jobs, "codebooks": codebooks}[sys.argv[1]]()
+    {"formulas": formulas, "jobs": jobs, "codebooks": codebooks, "archives": archives}[
+        sys.argv[1]
+    ]()

@@ -48,3 +48,8 @@ formula = "y ~ x"
 at = [0, 1]
 band = "simultaneous"
 """
+
+
+def saved(tmp_path, content, name="data.csv"):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return tmp_path / name

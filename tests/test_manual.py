@@ -1,9 +1,12 @@
 """The examples in the README and the manual run, a page at a time."""
 
+import doctest
 import re
 from pathlib import Path
 
+import polars as pl
 import pytest
+import surveyfit as sf
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,6 +22,14 @@ def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monk
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
     assert capsys.readouterr().out == "".join(blocks(page, "text"))
+
+
+@pytest.mark.parametrize("name", [n for n in sf.__all__ if ">>>" in (getattr(sf, n).__doc__ or "")])
+def test_docstring_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"sf": sf, "pl": pl}
+    examples = doctest.DocTestParser().get_doctest(getattr(sf, name).__doc__, scope, name, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0
 
 
 def test_the_reference_is_current():

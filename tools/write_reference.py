@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,12 @@ def signature(name: str, item: Any) -> str:
 
 
 def described(item: Any) -> str:
-    text, _, rest = (inspect.getdoc(item) or "").partition("Args:\n")
+    whole, _, example = (inspect.getdoc(item) or "").partition("Example:\n")
+    text, _, rest = whole.partition("Args:\n")
+    example = example and f"```pycon\n{textwrap.dedent(example)}\n```"
     arguments, _, after = rest.partition("\n\n")
     bullets = re.sub(r"(?m)^    (\w+): ", r"- `\1`: ", re.sub(r"\n {8}", " ", arguments))
-    return "\n\n".join(part.strip() for part in (text, bullets, after) if part.strip())
+    return "\n\n".join(part.strip() for part in (text, bullets, after, example) if part.strip())
 
 
 def members(owner: type) -> Iterator[str]:

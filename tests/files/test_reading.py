@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 import surveyfit as sf
 from polars.testing import assert_frame_equal
-from samples import CLEAN
+from samples import CLEAN, saved
 from surveyfit._files import text
 
 EXPECTED = pl.DataFrame(
@@ -36,11 +36,6 @@ VARIANTS = {
     "spaces": CLEAN.replace(",1.5,", ", 1.5 ,").replace(",w,", ", w ,").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
-
-
-def saved(tmp_path, content, name="data.csv"):
-    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return tmp_path / name
 
 
 @pytest.mark.parametrize("name", VARIANTS)

@@ -196,3 +196,70 @@ def test_a_cluster_survives_a_worker_killed_in_mid_fit(folder, client, monkeypat
     monkeypatch.setattr(client, "submit", submit_then_kill)
     assert_agree(sf.scan(folder, client=client), "clustered", STREAMED["logit"])
     assert not victims
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_workers_spool_text_for_themselves(tmp_path, client):
+    for k, shard in enumerate(data().iter_slices(700)):
+        shard.write_csv(tmp_path / f"{k}.csv")
+    assert_agree(sf.scan(tmp_path, client=client, batch_rows=400), "supplied", STREAMED["mean"])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_designs_tables_are_sent_once(tmp_path, client, monkeypatch):
+    rows, sent, submit = np.arange(40_000), [], client.submit
+    frame = pl.DataFrame({"household": rows * 7919 // 2 % 20_011, "y": rows % 7})
+    frame.write_parquet(tmp_path / "t.parquet")
+
+    def counting(function, first, packed, **options):
+        sent.append(len(packed))
+        return submit(function, first, packed, **options)
+
+    monkeypatch.setattr(client, "submit", counting)
+    design = sf.Design(sf.scan(tmp_path, client=client, batch_rows=4_000), psu="household")
+    first = sf.mean(design, "y").table()
+    assert max(sent) > 100_000
+    sent.clear()
+    assert sf.mean(design, "y").table().equals(first)
+    assert max(sent) < 20_000
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="needs a path for each process")
+@pytest.mark.parametrize("last", [6.0, 7.0])
+def test_a_workers_copy_must_be_identical(tmp_path, client, monkeypatch, last):
+    """One path that leads each process to its own folder stands in for two machines."""
+    for machine, value in (("here", 6.0), ("there", last)):
+        (tmp_path / machine).mkdir()
+        pl.DataFrame({"y": [1.0, 2.0, value]}).write_ipc(tmp_path / machine / "t")
+    os.utime(tmp_path / "there" / "t", (1e9, 1e9))
+    client.run(os.chdir, str(tmp_path / "there"))
+    monkeypatch.chdir(tmp_path / "here")
+    design = sf.Design(sf.scan("/proc/self/cwd/t", client=client))
+    if last == 6:
+        assert sf.mean(design, "y").table()["estimate"][0] == 3
+    else:
+        with pytest.raises(sf.SurveyError, match="copy differs"):
+            sf.mean(design, "y")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_error_cancels_the_other_batches(tmp_path, client, monkeypatch):
+    pl.DataFrame({"w": [-1.0] + [1.0] * 99}).write_parquet(tmp_path / "t.parquet")
+    cancelled = []
+    monkeypatch.setattr(client, "cancel", cancelled.extend)
+    with pytest.raises(sf.SurveyError, match="negative"):
+        sf.Design(sf.scan(tmp_path, client=client, batch_rows=5), weights="w")
+    assert 0 < len(cancelled) < 19
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_unlike_versions_and_a_closed_client_are_explained(folder, client, monkeypatch):
+    with type(client)(client.cluster, set_as_default=False) as brief:
+        design = sf.Design(sf.scan(folder, client=brief))
+        with monkeypatch.context() as patch:
+            patch.setattr(sf, "__version__", "0.0.1")
+            with pytest.raises(sf.SurveyError, match=r"client with surveyfit 0\.0\.1.*same"):
+                sf.mean(design, "y")
+    with pytest.raises(sf.SurveyError, match="client is closed"):
+        sf.mean(design, "y")

@@ -1,5 +1,6 @@
 """A job: an input, a design and some analyses, checked whole before any of them runs."""
 
+import codecs
 import inspect
 import re
 import unicodedata
@@ -149,6 +150,9 @@ class Job:
 
         if len(text) > MOST_JOB_BYTES:
             raise SurveyError(f"A job file can have at most {MOST_JOB_BYTES:,} bytes.")
+        # Windows PowerShell saves redirected text as UTF-16.
+        if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            text = text.decode("utf-16", "replace").encode()
         if re.search(_LONG_KEY, text):
             raise SurveyError("A key has over 32 parts. No setting has more than two.")
         try:
@@ -160,7 +164,7 @@ class Job:
 
     @staticmethod
     def of(given: dict[str, Any], from_file: bool = True) -> "Job":
-        if given.get("format", JOB_FORMAT) != JOB_FORMAT:
+        if isinstance(given.get("format"), int) and given["format"] != JOB_FORMAT:
             raise SurveyError(
                 f"The job has format {given['format']!r}, and this surveyfit reads format "
                 f"{JOB_FORMAT}. Upgrade surveyfit."

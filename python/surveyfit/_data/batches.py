@@ -103,9 +103,12 @@ class Source(ABC):
 def _frame(batch: Batch) -> pl.DataFrame:
     if all(column.dtype == batch.schema[column.name] for column in batch.frame):
         return batch.frame
-    return batch.frame.select(
-        pl.nth(k).cast(dtype) for k, dtype in enumerate(batch.schema.values())
-    )
+    # Polars would take some names for patterns.
+    frame = batch.frame.clone()
+    frame.columns = [str(k) for k in range(frame.width)]
+    frame = frame.cast(dict(zip(frame.columns, batch.schema.values(), strict=True)))
+    frame.columns = batch.frame.columns
+    return frame
 
 
 def _column(batch: Batch, name: str) -> pl.Series:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import polars as pl
 
@@ -13,6 +13,7 @@ from surveyfit._errors import SurveyError, nearest, polars_errors
 from surveyfit._types import Column, Rows
 
 MOST_ROWS = 2**32 - 2
+_DECIMAL_CODE = r"^0[0-9]+\.|\.[0-9]*0$"
 
 
 def as_frame(data: Any) -> pl.DataFrame:
@@ -140,21 +141,42 @@ def numeric(series: pl.Series, role: str) -> pl.Series:
     if is_borrowable_number(series.dtype) or series.dtype == pl.Boolean:
         return series
     if recipes_in(series):
-        # The first batch gives an error its example.
-        next(by_batch(_check_numeric, series, role))
-        return by_row(numeric, series, role)
-    if series.dtype.is_numeric() or series.dtype == pl.Null:
-        return series.cast(pl.Float64)
-    example = series.drop_nulls().head(1).to_list()
-    holds = f"{series.dtype.base_type()} values" + (f" such as {example[0]!r}" if example else "")
-    padded = example and isinstance(example[0], str) and example[0].isdigit()
-    remedy = (
-        "cast it, or read its file with leading_zeros='drop'" if padded else "cast or recode it"
-    )
+        # The first batch with any values settles it, and gives an error its example.
+        next(filter(None, by_batch(_has_numbers, series, role)), None)
+        return by_row(_as_floats, series, role)
+    _has_numbers(series, role)
+    return _as_floats(series, role)
+
+
+def _has_numbers(series: pl.Series, role: str) -> bool:
+    """False if it has no values at all, and an error if they are not numbers."""
+    values = series.drop_nulls()
+    # Readers keep 012.50 and a quoted "1.10" as text, in case they are codes. Where a number is
+    # called for, they are not.
+    is_spelled_out = values.dtype == pl.String and values.str.contains(_DECIMAL_CODE).any()
+    if not (values.is_empty() or values.dtype.is_numeric() or is_spelled_out):
+        _refuse_as_numbers(values, role)
+    return not values.is_empty()
+
+
+def _as_floats(series: pl.Series, role: str) -> pl.Series:
+    if series.null_count() == len(series):
+        return pl.repeat(None, len(series), dtype=pl.Float64, eager=True).alias(series.name)
+    floats = series.cast(pl.Float64, strict=False)
+    if floats.null_count() > series.null_count():
+        _refuse_as_numbers(series.drop_nulls(), role)
+    return floats
+
+
+def _refuse_as_numbers(values: pl.Series, role: str) -> NoReturn:
+    example, remedy = values[0], "cast or recode it"
+    if values.dtype == pl.String:
+        words = values.filter(values.cast(pl.Float64, strict=False).is_null())
+        if 0 < len(words) < len(values) / 2:
+            example, remedy = words[0], "correct such values, or list them in missing= when reading"
+        elif example.isdigit():
+            remedy = "cast it, or read its file with leading_zeros='drop'"
     raise SurveyError(
-        f"Column {series.name!r} (for {role}) holds {holds}. It must be numeric: {remedy}."
+        f"Column {values.name!r} (for {role}) holds {values.dtype.base_type()} values such as "
+        f"{example!r}. It must be numeric: {remedy}."
     )
-
-
-def _check_numeric(series: pl.Series, role: str) -> None:
-    numeric(series, role)

@@ -71,11 +71,10 @@ class Cluster:
 
     def _next_result(self, waiting: deque[tuple[Part, Any]], work: bytes, tables: list[Any]) -> Any:
         part, future = waiting.popleft()
-        try:
-            return pickle.loads(future.result())
-        except UnprovenCopyError:
+        if (packed := future.result()) is None:
             self._prove(part.member)
-            return pickle.loads(self._submit(part, work, tables).result())
+            packed = self._submit(part, work, tables).result()
+        return pickle.loads(packed)
 
     def _prove(self, member: int) -> None:
         """Send the shard again, with the digest by which a worker can know its copy."""
@@ -189,5 +188,9 @@ def _unpack(what: str, packed: bytes, tables: list[object] | None = None) -> Any
     return _Unpacker(stream, tables or []).load()
 
 
-def _run_part(part: Part, work: bytes, member: Member, tables: list[object]) -> bytes:
-    return pickle.dumps(_unpack("a task", work, tables).run(member, part), protocol=4)
+def _run_part(part: Part, work: bytes, member: Member, tables: list[object]) -> bytes | None:
+    """None if this worker's copy of the file needs a digest to be checked against."""
+    try:
+        return pickle.dumps(_unpack("a task", work, tables).run(member, part), protocol=4)
+    except UnprovenCopyError:
+        return None

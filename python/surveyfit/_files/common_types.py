@@ -1,9 +1,9 @@
 """One type for a column that files store differently, such that equal values stay equal."""
 
 import graphlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import polars as pl
@@ -36,11 +36,11 @@ def common_type(clash: Clash) -> tuple[pl.DataType, Conversion]:
     if not others:
         return _common_levels(clash, dtypes), _as_text
     if all(each.is_numeric() or each == pl.Boolean for each in dtypes):
-        return _supertype(dtypes), _through_decimals
+        return supertype(dtypes), _through_decimals
     if all(each in (pl.Date, pl.Datetime) for each in dtypes):
         zones = {getattr(each, "time_zone", None) for each in dtypes}
         if len(zones) == 1:
-            return _supertype(dtypes), _unchanged
+            return supertype(dtypes), _unchanged
     if any(each.is_float() for each in dtypes):
         raise SurveyError(f"{clash}. Make them agree, or leave it out of columns=.")
     width = _width_of_codes(clash) if all(each.is_integer() for each in others) else None
@@ -69,9 +69,23 @@ def _padded(width: int, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     return column.cast(pl.String).str.zfill(width) if dtype.is_integer() else column
 
 
-def _supertype(dtypes: list[pl.DataType]) -> pl.DataType:
+def supertype(dtypes: Iterable[pl.DataType]) -> pl.DataType:
+    return _supertype(tuple(dict.fromkeys(dtypes)))
+
+
+@lru_cache
+def _supertype(dtypes: tuple[pl.DataType, ...]) -> pl.DataType:
     empty = [pl.DataFrame(schema={"x": each}) for each in dtypes]
     return pl.concat(empty, how="vertical_relaxed").dtypes[0]
+
+
+def stacked(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Polars' own relaxed stacking would take some names for patterns."""
+    dtypes = [supertype(each) for each in zip(*(frame.dtypes for frame in frames), strict=True)]
+    return pl.concat(
+        frame if frame.dtypes == dtypes else pl.DataFrame([*map(pl.Series.cast, frame, dtypes)])
+        for frame in frames
+    )
 
 
 def _width_of_codes(clash: Clash) -> int | None:

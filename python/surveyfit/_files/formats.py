@@ -58,7 +58,8 @@ def format_of(location: Location) -> str:
         return _format_of_zip(location, start)
     if kind is not None:
         return kind
-    if 0 in start and not marked_encoding(start):
+    # A lone zero is damage to a text, which its reader reports with the line.
+    if (start.count(0) > 1 or start[:1] == b"\0") and not marked_encoding(start):
         return "binary"
     suffix = location.name.suffix.lower()
     if (

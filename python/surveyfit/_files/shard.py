@@ -11,6 +11,7 @@ from typing import Any, Literal
 import polars as pl
 
 from surveyfit._errors import SurveyError, first_line
+from surveyfit._files.common_types import supertype
 from surveyfit._files.location import Location
 from surveyfit._files.names import with_composed_labels
 from surveyfit._files.spool import Spool
@@ -123,17 +124,15 @@ class Shard(ABC):
     def _spooled(self, columns: list[str]) -> pl.Schema:
         """Make a pass, and return the types that it found."""
         frames = map(with_composed_labels, self.frames(columns))
-        height, types = 0, pl.DataFrame(schema=dict.fromkeys(columns, pl.Null))
+        height, types = 0, {name: set[pl.DataType]([pl.Null()]) for name in columns}
         for frame in frames if self._spool is None else self._spool.keeping(columns, frames):
             height += frame.height
-            if self.schema is None:
-                types = pl.concat(
-                    [types, pl.DataFrame(schema=frame.schema)], how="diagonal_relaxed"
-                )
+            for name, dtype in frame.schema.items():
+                types[name].add(dtype)
         self._require_unchanged()
         self.height = height if self.height is None else self.height
         self._require_height(height, self.height)
-        return types.schema
+        return pl.Schema({name: supertype(each) for name, each in types.items()})
 
     def _require_unchanged(self) -> None:
         if self.stamp is not None:

@@ -9,6 +9,7 @@ import polars as pl
 
 from surveyfit._data.frames import pick
 from surveyfit._data.private import PrivateFolder, writing_temporary_files
+from surveyfit._files.common_types import stacked
 
 # Opening a file takes a millisecond, which is then small beside reading it.
 _STRETCH_BYTES = 1 << 26
@@ -32,7 +33,8 @@ class Spool:
     """Columns come in sets, each from one pass over the file."""
 
     def __init__(self, on_disk: bool) -> None:
-        self._folder, self._numbers = PrivateFolder() if on_disk else None, count()
+        self._on_disk, self._numbers = on_disk, count()
+        self._folder: PrivateFolder | None = None
         self._sets: list[list[_Stretch]] = []
         self._set_of: dict[str, int] = {}
 
@@ -67,16 +69,14 @@ class Spool:
 
     def _read_set(self, stretches: list[_Stretch], columns: list[str], rows: range) -> pl.DataFrame:
         within = (s for s in stretches if s.rows.start < rows.stop and rows.start < s.rows.stop)
-        return pl.concat([each.read(columns, rows) for each in within], how="vertical_relaxed")
+        return stacked([each.read(columns, rows) for each in within])
 
     def _keep(self, frames: list[pl.DataFrame], earlier: list[_Stretch]) -> _Stretch:
-        frame, start = (
-            pl.concat(frames, how="vertical_relaxed"),
-            earlier[-1].rows.stop if earlier else 0,
-        )
+        frame, start = (stacked(frames), earlier[-1].rows.stop if earlier else 0)
         rows = range(start, start + frame.height)
-        if self._folder is None:
+        if not self._on_disk:
             return _Stretch(rows, frame)
+        self._folder = self._folder or PrivateFolder()
         path = self._folder.path / f"{next(self._numbers)}.arrow"
         with writing_temporary_files():
             frame.write_ipc(path)

@@ -27,7 +27,7 @@ class Stamp:
             raise SurveyError(_CHANGED)
         if self._digest is None:
             raise UnprovenCopyError
-        if _cached_digest(self.path, state) != self._digest:
+        if _cached_digest(self.path, self.path.stat().st_ino, state) != self._digest:
             raise SurveyError(
                 "a worker's copy differs from the file that was scanned. Copy it again."
             )
@@ -52,5 +52,5 @@ def digest(path: Path) -> str:
 
 
 @lru_cache(maxsize=1 << 16)
-def _cached_digest(path: Path, state: tuple[int, int]) -> str:
+def _cached_digest(path: Path, inode: int, state: tuple[int, int]) -> str:
     return digest(path)

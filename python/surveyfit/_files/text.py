@@ -57,8 +57,6 @@ class Text:
             require_encoding(stated)
         start = location.start(4096)
         self._location, self._encoding = location, marked_encoding(start) or stated
-        if self._encoding is None and 0 in start:
-            raise SurveyError("it is not text, nor a format that surveyfit reads.")
         self._guess: str | None = None
         """A word that was read as Windows-1252."""
         self._has_warned = False
@@ -116,7 +114,11 @@ class Text:
                         "it mixes UTF-8 with another encoding. Save it in one, or give encoding=."
                     )
                 if "\0" in text:
-                    raise SurveyError("it has zero bytes in its text, so it is damaged.")
+                    line = self._line_at(done) + text.count("\n", 0, text.index("\0"))
+                    raise SurveyError(
+                        f"line {line:,} has a zero byte, so it is not text, or is damaged. "
+                        "Fetch or save it again."
+                    )
                 # Old Windows programs end a file with Ctrl-Z.
                 if text := (text if done else text.lstrip("\ufeff")).rstrip("\x1a"):
                     yield text
@@ -136,11 +138,13 @@ class Text:
         self._guess = word[0] if word else ""
         return True
 
-    def _undecodable(self, error: UnicodeDecodeError, encoding: str, done: int) -> SurveyError:
-        line = 1 + error.object.count(b"\n", 0, error.start)
+    def _line_at(self, place: int) -> int:
         with self._location.open() as stream:
-            for first in range(0, done, BLOCK_BYTES):
-                line += stream.read(min(BLOCK_BYTES, done - first)).count(b"\n")
+            sizes = (min(BLOCK_BYTES, place - first) for first in range(0, place, BLOCK_BYTES))
+            return 1 + sum(stream.read(size).count(b"\n") for size in sizes)
+
+    def _undecodable(self, error: UnicodeDecodeError, encoding: str, done: int) -> SurveyError:
+        line = self._line_at(done) + error.object.count(b"\n", 0, error.start)
         tried = encoding if self._encoding else "UTF-8, nor like Windows-1252"
         return SurveyError(
             f"line {line:,} has the byte {error.object[error.start]:#04x}, which is not {tried}. "

@@ -50,6 +50,17 @@ impl Rows {
         })
     }
 
+    /// Those of these rows that are in `block`, which is a run or one of their own blocks.
+    pub fn within<'a>(&'a self, block: Block<'a>) -> Option<Block<'a>> {
+        let (Rows::Picked(rows), Block::Run { start, len }) = (self, block) else {
+            return Some(block);
+        };
+        let later = &rows[rows.partition_point(|&row| (row as usize) < start)..];
+        let count =
+            later[..len.min(later.len())].partition_point(|&row| (row as usize) < start + len);
+        (count > 0).then(|| Block::of(&later[..count]))
+    }
+
     pub fn all_blocks(&self) -> impl Iterator<Item = Block<'_>> {
         self.blocks(0..self.len())
     }

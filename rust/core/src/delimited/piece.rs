@@ -73,9 +73,10 @@ fn split_records(text: &str, stop: usize, plan: &Plan) -> (Vec<u32>, usize, Opti
     while start < stop {
         let before = bounds.len();
         let split = plan.dialect.split(text.as_bytes(), start, &mut bounds).and_then(|end| {
-            let width = bounds.len() - before - 1;
-            // In a file of one column, a blank line is a missing value.
-            let is_row = width == 1 && plan.width == 1;
+            let (width, first) = (bounds.len() - before - 1, text.as_bytes()[start]);
+            // Blank rows are skipped, but in a file of one column they are missing values.
+            let is_row = (width == 1 && plan.width == 1)
+                || (first.is_ascii_alphanumeric() && first != plan.dialect.separator);
             if !is_row && fields(text, &bounds[before..]).all(|field| field.text.is_empty()) {
                 bounds.truncate(before);
             } else if width != plan.width {

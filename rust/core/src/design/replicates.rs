@@ -8,6 +8,7 @@ use super::{Adjustment, Entries, LaneReader, Piece, cell_totals, width};
 use crate::Result;
 use crate::data::{Block, Codes, Column, Rows};
 use crate::parallel::Executor;
+use crate::simd::vectorise_within_rows;
 use crate::terms::{LANES, Lanes};
 
 /// Up to this many numbers, built replicates work on a table of unit totals instead of the rows.
@@ -128,11 +129,12 @@ impl Replicates {
         let mut totals = Array2::zeros((chosen.len(), width));
         for piece in pieces {
             let (own, width) = (Piece { offset: 0, ..piece.unweighted() }, piece.scores.width());
-            let (by_lane, _) = self.summarise(&piece.rows, chosen, width, executor, || {
+            let swept = self.rows_to_sweep(&piece.rows);
+            let (by_lane, _) = self.summarise(&swept, chosen, width, executor, || {
                 let mut reader = own.reader();
                 move |block, lanes: &mut LaneReader, sums: &mut [Lanes]| {
                     if lanes.set() == 0 {
-                        reader.read(block);
+                        reader.read_with_gaps(block);
                     }
                     scatter(&reader.entries, lanes, sums);
                 }
@@ -146,6 +148,17 @@ impl Replicates {
             }
         }
         Ok(totals)
+    }
+
+    /// Supplied weights are read several times faster in unbroken runs, so a domain with most of
+    /// the rows sweeps them all. Adjustments may be undefined outside their own rows.
+    fn rows_to_sweep(&self, rows: &Rows) -> Rows {
+        let is_in_place = matches!(self.base, Base::Columns { factors: false, .. });
+        if is_in_place && self.adjustments.is_empty() && 3 * rows.len() >= self.weights.len() {
+            Rows::All(self.weights.len())
+        } else {
+            rows.clone()
+        }
     }
 
     fn totals_from_units(
@@ -193,8 +206,19 @@ fn scatter(entries: &[Entries], lanes: &mut LaneReader, table: &mut [Lanes]) {
     for first in lanes.runs() {
         let weights = lanes.run(first);
         for slot in entries {
-            let rows = slot.columns[first..].iter().zip(&slot.values[first..]);
-            for (weights, (&column, &value)) in weights.iter().zip(rows) {
+            let (columns, values) =
+                (&slot.columns[first..][..weights.len()], &slot.values[first..]);
+            if columns.iter().fold(true, |same, &column| same & (column == columns[0])) {
+                // Files are often sorted by group. A sum in registers need not wait on memory.
+                let mut sum = Lanes::ZERO;
+                for (weights, &value) in weights.iter().zip(values) {
+                    vectorise_within_rows();
+                    sum.add_scaled(value, weights);
+                }
+                table[columns[0] as usize].add_scaled(1.0, &sum);
+                continue;
+            }
+            for (weights, (&column, &value)) in weights.iter().zip(columns.iter().zip(values)) {
                 table[column as usize].add_scaled(value, weights);
             }
         }

@@ -90,6 +90,27 @@ impl Reader<'_> {
         &self.entries
     }
 
+    /// Like [`Reader::read`], for a block that may have rows outside the piece. They get zeros.
+    pub fn read_with_gaps(&mut self, block: Block) {
+        let own = self.piece.rows.within(block);
+        if let Some(own) = own {
+            self.read(own);
+        }
+        let count = own.map_or(0, Block::len);
+        if count == block.len() {
+            return;
+        }
+        for slot in &mut self.entries {
+            let packed = slot.clone();
+            slot.columns.fill(packed.columns[0]);
+            slot.values.fill(0.0);
+            for k in 0..count {
+                let place = own.map_or(0, |own| own.row(k) - block.row(0));
+                (slot.columns[place], slot.values[place]) = (packed.columns[k], packed.values[k]);
+            }
+        }
+    }
+
     /// Adds each row's weighted scores to the row of sums that begins at its start.
     pub fn add_to(&mut self, block: Block, starts: &[usize], sums: &mut [f64]) {
         let (offset, width) = (self.piece.offset, self.piece.scores.width());
