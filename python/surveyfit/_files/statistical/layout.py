@@ -19,12 +19,14 @@ from surveyfit._files.statistical.decoding import Decoder
 Block = NDArray[np.uint8]
 """The bytes of some rows, with a row of the array for each."""
 
-# Larger blocks fall out of the processor's cache, and smaller ones cost more calls per column.
-_BLOCK_BYTES = 1 << 24
+# Smaller blocks cost more calls per column, and larger ones only take more memory.
+_BLOCK_BYTES = 1 << 25
 _FEWEST_ROWS = 1 << 12
 _MOST_BLOCK_BYTES = 1 << 26
 # Each thread holds a block, and more of them would wait for the interpreter.
 _MOST_THREADS = 4
+# Up to this, a text has too little padding to be worth dropping a word at a time.
+_WORDS_OF_SHORT_TEXT = 5
 
 
 def damaged(problem: str) -> SurveyError:
@@ -100,9 +102,12 @@ def converted_blocks(
 ) -> Iterator[pl.DataFrame]:
     """In order, though several are under way. `convert` gets a block and its place in the file."""
     step, threads = rows_at_once(width), min(pl.thread_pool_size(), _MOST_THREADS)
+    buffers = [np.empty((min(step, height), width), np.uint8) for _ in range(threads + 1)]
 
     def frame(first: int) -> pl.DataFrame:
-        block, place = np.empty((min(step, height - first), width), np.uint8), start + first * width
+        # Fresh memory would cost as much as the reading. No more blocks than these are under way.
+        block = buffers[first // step % len(buffers)][: height - first]
+        place = start + first * width
         with path.open("rb") as file:
             file.seek(place)
             if file.readinto(block.data) < block.size:
@@ -126,7 +131,7 @@ def numbers_in(block: Block, offset: int, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 
 def texts_in(cells: Block, padding: bytes, name: str, decoder: Decoder) -> pl.Series:
-    """Text ends at a zero byte or before trailing spaces, and is missing if that leaves none."""
+    """Each up to any zero byte. Some padding is left for `trimmed`, which takes all at once."""
     height, width = cells.shape
     # Whole words of eight bytes, and one of zeros to end each text.
     words = np.full((height, (width + 15) // 8), np.frombuffer(8 * padding, np.uint64))
@@ -138,14 +143,24 @@ def texts_in(cells: Block, padding: bytes, name: str, decoder: Decoder) -> pl.Se
         # Stata leaves whatever was in memory after the end of a text.
         content[np.logical_or.accumulate(content == 0, axis=1)] = 0
         joined = _joined(words, b"\0")
-    texts = decoder.column(name, joined[:-1].tobytes())
-    if ((joined[:-1] == ord(" ")) & (joined[1:] == 0)).any():
-        texts = texts.str.strip_chars_end(" ")
-    return texts.set(texts == "", None)
+    return decoder.column(name, joined[:-1].tobytes())
+
+
+def trimmed(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    """Text ends before trailing spaces, and is missing if that leaves none."""
+    if not names:
+        return frame
+    texts = pl.selectors.by_name(names).as_expr()
+    return frame.with_columns(texts.str.strip_chars_end(" ").replace("", None))
 
 
 def _joined(words: NDArray[np.uint64], padding: bytes) -> Block:
     """The texts without most of their padding, and with one zero for each run of zeros."""
+    if words.shape[1] <= _WORDS_OF_SHORT_TEXT and padding == b"\0":
+        content = words.view(np.uint8)
+        is_wanted = np.roll(content != 0, 1)
+        is_wanted[:, 0] = True
+        return content.ravel()[is_wanted.ravel()]
     is_kept = words != np.frombuffer(8 * padding, np.uint64)
     is_kept[:, -1] = False
     follows_padding = is_kept.ravel() > np.roll(is_kept, 1).ravel()

@@ -17,8 +17,9 @@ from surveyfit._files.statistical.layout import (
     cursor_on,
     numbers_in,
     texts_in,
+    trimmed,
 )
-from surveyfit._files.statistical.stata_header import LONG_TEXT, Column, read_header
+from surveyfit._files.statistical.stata_header import LONG_TEXT, TEXT, Column, read_header
 from surveyfit._files.statistical.stata_long_texts import long_texts
 from surveyfit._files.statistical.times import stata_timing
 
@@ -58,6 +59,7 @@ class StataShard(StatisticalShard):
     def _stored(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         header, path = self._header, self._location.on_disk()
         chosen = {name: self._columns_by_name[name] for name in columns}
+        padded = [name for name, each in chosen.items() if each.storage == TEXT]
         with ExitStack() as stack:
             if any(each.storage == LONG_TEXT for each in chosen.values()):
                 texts = stack.enter_context(long_texts(path, header))
@@ -74,7 +76,9 @@ class StataShard(StatisticalShard):
                 return decoded.replace("", None).gather(inverse)
 
             def frame(block: Block, place: int) -> pl.DataFrame:
-                return pl.DataFrame([series(block, *each) for each in chosen.items()])
+                return trimmed(
+                    pl.DataFrame([series(block, *each) for each in chosen.items()]), padded
+                )
 
             yield from converted_blocks(path, header.rows_start, header.height, header.width, frame)
 

@@ -21,6 +21,7 @@ from surveyfit._files.statistical.layout import (
     damaged,
     numbers_in,
     texts_in,
+    trimmed,
 )
 from surveyfit._files.statistical.times import sas_timing
 
@@ -60,10 +61,12 @@ class TransportShard(StatisticalShard):
         self._columns_by_name = dict(zip(self.names, columns, strict=True))
 
     def _stored(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        texts = [name for name in columns if self._columns_by_name[name].is_text]
+
         def frame(block: Block, place: int) -> pl.DataFrame:
             if _has_heading(block.ravel()[-place % _CARD :]):
                 raise _several_members()
-            return pl.DataFrame([self._series(block, name) for name in columns])
+            return trimmed(pl.DataFrame([self._series(block, name) for name in columns]), texts)
 
         assert self.height is not None
         path = self._location.on_disk()
@@ -85,10 +88,13 @@ def _numbers(block: Block, column: _Column) -> np.ndarray:
         padded[:, : column.width] = block[:, offset : offset + column.width]
         block, offset = padded, 0
     bits = numbers_in(block, offset, np.dtype(">i8"))
-    first, fraction = (bits >> 56) & 255, bits & (2**56 - 1)
-    values = fraction * _SCALES.take(first)
-    marked = np.flatnonzero((fraction == 0) & (bits != 0))
-    values[marked] = _WITHOUT_FRACTION.take(first[marked])
+    # Where the sign is set, this counts from the end of the tables, which comes to the same.
+    first = bits >> 56
+    bits &= 2**56 - 1
+    values = _SCALES[first]
+    values *= bits
+    marked = np.flatnonzero((bits == 0) & (first != 0))
+    values[marked] = _WITHOUT_FRACTION[first[marked]]
     return values
 
 
