@@ -15,6 +15,7 @@ LAYERS = [
     "_errors",
     "_frozen",
     "_progress",
+    "_memory",
     "_arguments",
     "_data",
     "_kernels",

@@ -31,6 +31,8 @@ VERSION: str
 class KernelError(Exception):
     """Its arguments are a cause and a message."""
 
+def has_room(lengths: Sequence[int]) -> bool: ...
+
 # Delimited text
 
 @type_check_only
@@ -117,6 +119,10 @@ class Piece:
     def end(self) -> int: ...
     def reweighted(self, weights: Numbers | None) -> Piece: ...
     def shifted(self, columns: int) -> Piece: ...
+    def with_sensitivity(self, other: Piece | None) -> Piece:
+        """For scores that are not proportional to the design's weights: `other` has their
+        derivatives by those weights' logarithms, or None if they do not depend on them."""
+    def sensitivity(self) -> Piece: ...
     def row_values(self, map: Floats) -> Floats: ...
 
 @type_check_only

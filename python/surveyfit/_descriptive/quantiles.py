@@ -21,7 +21,7 @@ from surveyfit._descriptive.tabulation import (
     variable_labels,
 )
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.variance import Deferred, Replicated, Uncertainty
+from surveyfit._design.variance import Deferred, Replicated, Uncertainty, standard_errors
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.distributions import t_multiplier
 from surveyfit._types import Floats
@@ -119,7 +119,7 @@ class Quantiles(Summary):
         self._inverse, self._of_shares = inverse, found.uncertainty
         self._centres = asked if interval == "woodruff" else found.estimates
         self._df = found.domains.degrees_of_freedom()
-        self._share_errors = np.sqrt(np.maximum(found.uncertainty.variances(), 0))
+        self._share_errors = standard_errors(found.uncertainty.variances(), found.domains.design)
         # The share at or below the largest value is 1 in any sample, so its error says nothing.
         at_maximum = found.estimates >= 1
         assert found.unmeasured is not None

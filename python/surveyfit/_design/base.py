@@ -1,7 +1,7 @@
 """What every kind of design has: data, weights and a domain."""
 
 import html
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,8 @@ from surveyfit._data.batches import by_row, in_memory
 from surveyfit._data.frames import all_rows, evaluate, expression_errors
 from surveyfit._data.plans import Plan, known, summing
 from surveyfit._data.rows import indexer, plan_count, rows_where, take
-from surveyfit._design.phases import SquaredTotals
+from surveyfit._design.later_phases import with_all_steps
+from surveyfit._design.phases import SecondPhase, omitted_shares
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.stage_summaries import plan_coverage
 from surveyfit._design.stages import Stage, without_corrections
@@ -53,7 +54,8 @@ class BaseDesign(Frozen):
     _lonely_psu: str = "error"
     _replicates: Replicates | None = None
     _steps: tuple[Step, ...] = ()
-    _phase_terms: tuple[SquaredTotals, ...] = ()
+    _second_phase: SecondPhase | None = None
+    """For linearised variances."""
     _stated_df: float | None = None
     _domain: Flags | None = None
     _weighted: Flags | None = None
@@ -107,7 +109,7 @@ class BaseDesign(Frozen):
         df = self._fixed_df
         if df is None:
             found = plan_coverage(self._stages[0], self._rows, None).result()
-            df = float(found.units[0] - found.strata[0])
+            df = min(float(found.units[0] - found.strata[0]), self._most_df)
         return int(df) if df.is_integer() else df
 
     def __repr__(self) -> str:
@@ -134,6 +136,13 @@ class BaseDesign(Frozen):
         if self._stated_df is None and self._replicates is not None and not self._stages:
             return float(self._replicates.count - 1)
         return self._stated_df
+
+    @property
+    def _most_df(self) -> float:
+        """A variance from random replicates has fewer degrees of freedom than there are of them."""
+        replicates = self._replicates
+        is_random = replicates is not None and replicates.method == "bootstrap"
+        return replicates.varied - 1.0 if replicates is not None and is_random else np.inf
 
     def _facts(self, counts: RowCounts | str) -> dict[str, str]:
         """What every summary of a result begins with."""
@@ -175,21 +184,27 @@ class BaseDesign(Frozen):
     def _adjusted(self, weights: Floats, step: Step) -> Self:
         adjusted = self._with(_weights=weights, _steps=(*self._steps, step))
         adjusted._has_weightless_rows = not weights.all()
-        if self._replicates is not None:
-            adjusted._replicates = replay(step, self._replicates)
+        if (replicates := self._replicates) is None:
+            return adjusted
+        if omitted_shares(self._stages, adjusted._steps) is None:
+            adjusted._replicates = replay(step, replicates)
+        else:
+            adjusted._replicates = with_all_steps(
+                replicates.of_base(), self._stages, adjusted._steps
+            )
         return adjusted
 
-    def _about_model(self, notes: Notes, keep_adjustments: bool = False) -> Self:
+    def _about_model(self, notes: Notes) -> Self:
         """For estimators of a model's parameter, which a census would not pin down."""
         if self._replicates is not None and self._stages and self._stages[0].fractions.any():
             notes.warn(
                 "These replicates carry a finite-population correction, so the errors are too "
                 "small for a model's parameter. Build them from a design without one."
             )
-        steps = (
-            step if keep_adjustments else replace(step, correction=None) for step in self._steps
-        )
-        return self._with(_stages=without_corrections(self._stages), _steps=tuple(steps))
+        if not (self._stages and self._stages[0].fractions.any()):
+            return self
+        stages, second = without_corrections(self._stages), self._second_phase
+        return self._with(_stages=stages, _second_phase=second and second.after(stages))
 
     @property
     def _domain_rows(self) -> Rows:

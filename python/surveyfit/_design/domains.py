@@ -75,7 +75,7 @@ class Domains:
     def degrees_of_freedom(self) -> Floats:
         if self.design._fixed_df is not None:
             return np.full(len(self.index), self.design._fixed_df)
-        return (self.units - self.reaches[0].strata)[self.index].astype(float)
+        return np.minimum((self.units - self.reaches[0].strata)[self.index], self.design._most_df)
 
     def confined(self) -> Flags:
         """Domains inside one PSU, where a mean or a model would show no sampling error at all."""

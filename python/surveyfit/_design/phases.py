@@ -1,11 +1,13 @@
-"""What a second phase of simple random sampling adds to the first phase's variance formula.
+"""What later phases of selection, planned or by nonresponse, add to the first phase's variance.
 
-Applied to a subsample, that formula is biased. The correction, and the second phase's own
+Applied to a subsample, the first phase's formula is biased. The correction, and a later phase's own
 variance, are both sums of squared totals over cells, which the stage kernel can make.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from surveyfit import _core
 from surveyfit._data.coding import Codes, nest
 from surveyfit._design.products import Products
 from surveyfit._design.stages import Stage
+from surveyfit._design.steps import Step
 from surveyfit._types import Floats
 
 
@@ -29,6 +32,11 @@ class SquaredTotals:
         units = Codes(2 * cells.values, 2 * cells.count, cells.examples)
         return SquaredTotals(units, 2 * scale_by_row[cells.examples], sign)
 
+    @staticmethod
+    def of_rows(scale_by_row: Floats, sign: float = 1) -> "SquaredTotals":
+        rows = np.arange(len(scale_by_row), dtype=np.uint32)
+        return SquaredTotals.of(Codes(rows, len(rows), rows), scale_by_row, sign)
+
     @property
     def starts(self) -> np.ndarray:
         return np.arange(0, self.units.count + 1, 2, dtype=np.uint32)
@@ -38,22 +46,55 @@ class SquaredTotals:
         return Products(self.sign * found.diagonal, self.sign * found.border)
 
 
-def phase_terms(
-    stages: Sequence[Stage], strata: Codes, sizes: Floats, fractions: Floats
-) -> tuple[SquaredTotals, ...]:
-    """`sizes` and `fractions` are of the subsample in each of the second phase's `strata`."""
-    pairwise = ((1 - fractions) / np.maximum(sizes - 1, 1))[strata.values]
-    terms, own = [SquaredTotals.of(strata, pairwise, -1)], np.zeros(len(pairwise))
-    for stage in stages:
-        scale, count = stage.by_row(stage.multipliers), stage.by_row(stage.sizes)
-        stratum = Codes(
-            stage.by_row(np.arange(len(stage.sizes), dtype=np.uint32)),
-            len(stage.sizes),
-            stage.starts[:0],
+@dataclass(frozen=True)
+class SecondPhase:
+    """A simple random subsample within strata."""
+
+    step: int
+    """Its place among the design's steps."""
+    terms: tuple[SquaredTotals, ...]
+    strata: Codes
+    sizes: Floats
+    fractions: Floats
+    """Those two are of the subsample in each stratum."""
+
+    @staticmethod
+    def of(
+        step: int, stages: Sequence[Stage], strata: Codes, sizes: Floats, fractions: Floats
+    ) -> "SecondPhase":
+        pairwise = ((1 - fractions) / np.maximum(sizes - 1, 1))[strata.values]
+        terms, own = [SquaredTotals.of(strata, pairwise, -1)], np.zeros(len(pairwise))
+        for stage in stages:
+            scale, count = stage.by_row(stage.multipliers), stage.by_row(stage.sizes)
+            numbers = stage.by_row(np.arange(len(stage.sizes), dtype=np.uint32))
+            stratum = Codes(numbers, len(stage.sizes), stage.starts[:0])
+            terms.append(SquaredTotals.of(nest([stage.units, strata]), scale * pairwise, 1))
+            terms.append(SquaredTotals.of(nest([stratum, strata]), scale * pairwise / count, -1))
+            own += scale * (1 - 1 / count)
+        terms.append(
+            SquaredTotals.of_rows(pairwise * sizes[strata.values] * np.maximum(1 - own, 0))
         )
-        terms.append(SquaredTotals.of(nest([stage.units, strata]), scale * pairwise, 1))
-        terms.append(SquaredTotals.of(nest([stratum, strata]), scale * pairwise / count, -1))
-        own += scale * (1 - 1 / count)
-    rows = np.arange(len(pairwise), dtype=np.uint32)
-    by_row = pairwise * sizes[strata.values] * np.maximum(1 - own, 0)
-    return (*terms, SquaredTotals.of(Codes(rows, len(rows), rows), by_row, 1))
+        return SecondPhase(step, tuple(terms), strata, sizes, fractions)
+
+    def after(self, stages: Sequence[Stage]) -> "SecondPhase":
+        return SecondPhase.of(self.step, stages, self.strata, self.sizes, self.fractions)
+
+    def products(self, pieces: list[_core.Piece], lead: int) -> Products:
+        """Of pieces on the subsample's rows."""
+        return reduce(add, (term.products(pieces, lead) for term in self.terms))
+
+
+def omitted_shares(stages: Sequence[Stage], steps: Sequence[Step]) -> Floats | None:
+    """f(1 - p) for each row that the last step kept with chance p; None if that is always zero.
+
+    f is its chance of coming through the stages and the earlier steps. It is also the share of a
+    row's own variance that their formula leaves out.
+    """
+    *earlier, last = (step.selection for step in steps)
+    if last is None or not (stages and stages[0].fractions.any()):
+        return None
+    fractions = np.maximum(1 - sum(stage.by_row(stage.corrections) for stage in stages), 0.0)
+    for selection in filter(None, earlier):
+        fractions = fractions * selection.chances
+    shares = fractions * (1 - last.chances) * (last.chances > 0)
+    return shares if shares.any() else None

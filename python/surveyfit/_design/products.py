@@ -21,6 +21,10 @@ class Products:
     def __add__(self, other: "Products") -> "Products":
         return Products(self.diagonal + other.diagonal, self.border + other.border)
 
+    def padded(self, width: int) -> "Products":
+        """With further columns of zeros."""
+        return Products(self.diagonal, np.pad(self.border, (0, width - len(self.border))))
+
     def variances(self) -> Floats:
         return np.concatenate([self.diagonal, np.diag(self.border[len(self.diagonal) :])])
 

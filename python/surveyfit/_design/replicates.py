@@ -10,7 +10,8 @@ from surveyfit import _core
 from surveyfit._data.coding import Codes
 from surveyfit._data.plans import Plan, summing
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._types import Floats, Indices
+from surveyfit._memory import require_room
+from surveyfit._types import Flags, Floats, Indices
 
 CENTERS = ("estimate", "mean")
 
@@ -49,6 +50,11 @@ class Ratio:
     low: float = -np.inf
     high: float = np.inf
 
+    @property
+    def at_zero(self) -> float:
+        """For the kinds that a design's own steps use."""
+        return self.low + 1 if self.kind == "floored" else 1.0
+
 
 @dataclass(frozen=True)
 class Adjustment:
@@ -56,6 +62,16 @@ class Adjustment:
     ratio: Ratio
     coefficients: Floats
     """A row for each replicate; NaN where it could not be adjusted."""
+    is_sampling: bool = False
+    """Whether it stands for another sample, and not for an answer to one."""
+
+    def scaled(self, column: Floats) -> "Adjustment":
+        """With each row's predictor multiplied by its value in the column."""
+        terms, basis = self.matrix.terms, self.matrix.basis
+        coefficients = self.coefficients if basis is None else self.coefficients @ basis.transform.T
+        products = (replace(t, numbers=[*t.numbers, len(terms.numbers)]) for t in terms.terms)
+        scaled = KernelTerms([*terms.numbers, column], terms.factors, tuple(products))
+        return replace(self, matrix=KernelMatrix(scaled), coefficients=coefficients)
 
 
 @dataclass(frozen=True)
@@ -67,6 +83,30 @@ class Replicates:
     scales: Floats
     center: str
     adjustments: tuple[Adjustment, ...] = ()
+    unvaried: int = 0
+    """How many of the last replicates start from the main weights. See `later_phases.py`."""
+    first_phase: "Replicates | None" = None
+    """As they were before a second phase."""
+
+    def unadjusted(self) -> "Replicates":
+        return replace(self, adjustments=(), first_phase=None)
+
+    def of_base(self) -> "Replicates":
+        """Without adjustments, or the further replicates that they may need."""
+        return replace(self.unadjusted(), scales=self.scales[: self.varied], unvaried=0)
+
+    def as_factors(self) -> "Replicates":
+        """For estimates that ignore the weights: each row's count in the replicate's sample."""
+        return self.unadjusted().times(1 / np.where(self.weights > 0, self.weights, np.inf))
+
+    def failed(self) -> Flags:
+        """Those that some step could not adjust."""
+        each = [np.isnan(adjustment.coefficients).any(axis=1) for adjustment in self.adjustments]
+        return np.logical_or.reduce([np.zeros(self.count, bool), *each])
+
+    @property
+    def varied(self) -> int:
+        return self.count - self.unvaried
 
     def then(self, adjustment: Adjustment) -> "Replicates":
         return replace(self, adjustments=(*self.adjustments, adjustment))
@@ -89,14 +129,22 @@ class Replicates:
         return self.plan_totals(pieces).result()
 
     def plan_totals(self, pieces: list[_core.Piece]) -> Plan[Floats]:
+        # The totals, the estimates made from them, and their deviations.
+        lengths = [self.count, max(piece.end for piece in pieces), 4]
+        require_room(lengths, "The replicates' totals")
         return summing(_core.replicate_totals, self, pieces, range(self.count))
 
     def describe(self) -> str:
-        low, high = (self.scales.min(), self.scales.max()) if self.count else (0, 0)
+        scales = self.scales[: self.varied]
+        low, high = (scales.min(), scales.max()) if self.varied else (0, 0)
         scale = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
         form = " as factors" if isinstance(self.base, SuppliedColumns) and self.base.factors else ""
         centre = "the estimate" if self.center == "estimate" else "their mean"
-        return f"{self.count:,} {self.method} replicates{form}, scale {scale}, centred on {centre}"
+        more = f", and {self.unvaried:,} for later phases" if self.unvaried else ""
+        return (
+            f"{self.varied:,} {self.method} replicates{form}, scale {scale}{more}, "
+            f"centred on {centre}"
+        )
 
     def deviations(self, estimates: Floats, by_replicate: Floats) -> Floats:
         """Rows whose outer products sum to the covariance.

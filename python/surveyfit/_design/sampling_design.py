@@ -8,13 +8,13 @@ from surveyfit._data.batches import loaded, recipes_in
 from surveyfit._data.frames import all_rows, as_frame, as_loaded_frame
 from surveyfit._data.plans import known, share_pass
 from surveyfit._design.base import BaseDesign
+from surveyfit._design.later_phases import with_all_steps
 from surveyfit._design.lonely import LONELY_RULES
 from surveyfit._design.replicate_builders import build_replicates
 from surveyfit._design.replicate_design import ReplicateDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.stage_columns import plan_stages
 from surveyfit._design.stages import implied_weights
-from surveyfit._design.steps import replay
 from surveyfit._design.weights import MainWeights, read_weights
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column
@@ -101,8 +101,7 @@ class Design(BaseDesign):
                 method, fay=fay, count=count, seed=seed, center=center
             )
         replicates = build_replicates(self, method, fay, count, seed, center)
-        for step in self._steps:
-            replicates = replay(step, replicates)
+        replicates = with_all_steps(replicates, self._stages[:1], self._steps)
         built = ReplicateDesign.__new__(ReplicateDesign)
         vars(built).update(vars(self), _replicates=replicates, _stages=self._stages[:1])
         return built

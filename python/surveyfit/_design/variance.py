@@ -10,17 +10,18 @@ import numpy as np
 
 from surveyfit import _core
 from surveyfit._data.plans import Plan, all_of, known
+from surveyfit._design.adjusted import adjusted_products
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._design.lonely import apply_lonely_rule, plan_lonely_totals
 from surveyfit._design.products import Products
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.stage_summaries import plan_stage_products
-from surveyfit._errors import Notes, listing
+from surveyfit._errors import Notes, listing, warn
 from surveyfit._types import Floats
 
-# What is left of a control total's variance after the subtraction.
-_ROUNDING = 1e-11
+# Chance alone seldom leaves under half, and NCHS trusts no variance on under 8 degrees of freedom.
+_LEAST_LEFT, _FEWEST_DF = 0.5, 8
 
 
 def side_by_side(pieces: Sequence[_core.Piece]) -> list[_core.Piece]:
@@ -43,46 +44,57 @@ def products_of_totals(pieces: list[_core.Piece], domains: Domains, lead: int) -
 def plan_products(
     design: BaseDesign, pieces: list[_core.Piece], domains: Plan[Domains], lead: int
 ) -> Plan[Products]:
+    if design._second_phase is not None:
+        return Plan(lambda domains: _two_phase_products(pieces, domains, lead), domains)
     if any(step.correction is not None for step in design._steps):
-        return Plan(lambda domains: _adjusted_products(pieces, domains, lead), domains)
-    return _plan_sampling_products(design, pieces, domains, lead)
+        return Plan(lambda domains: _products(pieces, domains, lead), domains)
+    return _plan_stage_products(design, pieces, domains, lead)
 
 
-def _adjusted_products(pieces: list[_core.Piece], domains: Domains, lead: int) -> Products:
-    design, width = domains.design, len(domains.index)
+def _products(
+    pieces: list[_core.Piece], domains: Domains, lead: int, with_second_phase: bool = True
+) -> Products:
+    """For rows in memory."""
+    design = domains.design
     corrections = [step.correction for step in design._steps if step.correction is not None]
-    # Residuals are the pieces less a combination of the corrections' own scores, so their
-    # covariance follows from the joint one, and no domain needs a value in every row.
-    stacked, first_phase, mixing = list(pieces), [], np.zeros((0, width))
-    for correction in reversed(corrections):
-        loaded = correction.coefficients(stacked)
-        stacked.append(correction.scores().shifted(width + len(mixing)))
-        if correction.first_phase is not None:
-            estimated = _core.term_scores(correction.matrix, *correction.first_phase)
-            first_phase.append(estimated.shifted(width + len(mixing)))
-        mixing = np.vstack([mixing, loaded[:, :width] - loaded[:, width:] @ mixing])
-    everywhere = Domains.of(design, [(corrections[0].rows, None)])
-    columns = everywhere.repeated(width + len(mixing))
-    joint = _plan_sampling_products(design, stacked, known(columns), lead, first_phase).result()
-    own, cross = np.split(joint.border[:width], [width - lead], axis=1)
-    half = cross - mixing.T @ joint.border[width:, width - lead :] / 2
-    diagonal = joint.diagonal - 2 * np.einsum("ij,ji->i", half[:lead], mixing[:, :lead])
-    border = own - half @ mixing[:, lead:] - (half[lead:] @ mixing).T
-    before, after = Products(joint.diagonal, own), Products(diagonal, border)
-    return after.inflated(np.where(after.variances() < _ROUNDING * before.variances(), 0.0, 1.0))
+
+    def sampling(subsampled: list[_core.Piece], first_phase: list[_core.Piece]) -> Products:
+        every, columns = [*subsampled, *first_phase], domains
+        width = max(piece.end for piece in every)
+        if corrections:
+            columns = Domains.of(design, [(corrections[0].rows, None)]).repeated(width)
+        products = _plan_stage_products(design, every, known(columns), lead).result()
+        if design._second_phase is not None and with_second_phase:
+            products += design._second_phase.products(subsampled, lead).padded(width)
+        return products
+
+    if not corrections:
+        return sampling(pieces, [])
+    return adjusted_products(design, pieces, len(domains.index), lead, sampling)
 
 
-def _plan_sampling_products(
-    design: BaseDesign,
-    pieces: list[_core.Piece],
-    domains: Plan[Domains],
-    lead: int,
-    first_phase: Sequence[_core.Piece] = (),
+def _two_phase_products(pieces: list[_core.Piece], domains: Domains, lead: int) -> Products:
+    """The unbiased formula subtracts from the spread between PSUs, and what is left may be noise.
+
+    By Satterthwaite's rule, its degrees of freedom shrink with the square of the share left.
+    """
+    products = _products(pieces, domains, lead)
+    between = _products(pieces, domains, lead, with_second_phase=False).variances()
+    left = np.maximum(products.variances(), 0) / np.where(between > 0, between, np.nan)
+    if ((left < _LEAST_LEFT) & (domains.degrees_of_freedom() * left**2 < _FEWEST_DF)).any():
+        warn(
+            "The two-phase variance is a small difference of large terms, so it is unreliable, and "
+            "null where it is negative. Use calibrate_to_first_phase on the second phase's strata, "
+            "or give the first phase replicates."
+        )
+    return products
+
+
+def _plan_stage_products(
+    design: BaseDesign, pieces: list[_core.Piece], domains: Plan[Domains], lead: int
 ) -> Plan[Products]:
-    """`first_phase` are further pieces, on rows that a second phase did not subsample."""
-
     def combined(domains: Domains, by_stage: list[Products], totals: list[Floats]) -> Products:
-        parts = [term.products(pieces, lead) for term in design._phase_terms]
+        parts = []
         for depth, (stage, products) in enumerate(zip(design._stages, by_stage, strict=True)):
             if stage.lonely.any():
                 reach = domains.reaches[depth].take(domains.index)
@@ -90,10 +102,17 @@ def _plan_sampling_products(
             parts.append(products)
         return reduce(add, parts)
 
-    every, rule = [*pieces, *first_phase], design._lonely_psu
-    by_stage = all_of(plan_stage_products(stage, every, lead) for stage in design._stages)
-    totals = all_of(plan_lonely_totals(rule, stage, every) for stage in design._stages)
+    rule = design._lonely_psu
+    by_stage = all_of(plan_stage_products(stage, pieces, lead) for stage in design._stages)
+    totals = all_of(plan_lonely_totals(rule, stage, pieces) for stage in design._stages)
     return Plan(combined, domains, by_stage, totals)
+
+
+def standard_errors(variances: Floats, design: BaseDesign) -> Floats:
+    """A negative variance is rounding error, unless it is from the two-phase formula."""
+    return np.sqrt(
+        np.where(variances < 0, 0.0 if design._second_phase is None else np.nan, variances)
+    )
 
 
 def sandwich(jacobian: Floats, covariance: Floats) -> Floats:

@@ -78,7 +78,7 @@ class ProductLimit:
         design = self.design
         is_plain = (
             design._replicates is None
-            and not design._phase_terms
+            and design._second_phase is None
             and not any(s.correction for s in design._steps)
         )
         if is_plain and (

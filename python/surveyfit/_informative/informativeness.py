@@ -16,7 +16,7 @@ from surveyfit._formula.layout import Layout, lay_out
 from surveyfit._formula.variables import Variable
 from surveyfit._informative.problems import Problem, read_problem
 from surveyfit._regression.auxiliary import Auxiliary, crossed
-from surveyfit._regression.fit_weights import FitWeights
+from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
 from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.term_tests import run_test
@@ -111,7 +111,8 @@ class _GapTest:
 
     def _test(self, values: _core.Piece) -> Outcome:
         model, gaps = self.model, in_all_rows(self.gaps, self.model.rows, len(self.unit.values))
-        df, piece = model.domain.degrees_of_freedom().item(), values.reweighted(gaps)
+        df, ratios = model.domain.degrees_of_freedom().item(), gaps + 1
+        piece = values.reweighted(gaps).with_sensitivity(values.reweighted(ratios))
         # Directions without any variation by row are not tested; those lost to clustering are.
         products = _core.row_products(piece, [piece])
         roots = np.sqrt(np.diag(_core.row_products(values, [values])))
@@ -122,8 +123,9 @@ class _GapTest:
             return Outcome.unknown(_IGNORABLE, 0, df)
         totals = directions @ _core.cell_totals([piece])[0]
         replicates = self.unit.replicates and self.unit.replicates.times(gaps)
+        moves = adjustment_effects(model.design, [values], ratios)
         covariance = uncertainty_of_totals(
-            ([piece], directions), model.domain, replicates
+            ([piece], directions), model.domain, replicates, moves
         ).covariance()
         return wald_test(totals, covariance, df, adjusted=True)
 

@@ -121,15 +121,18 @@ class Selection:
     def equations(self) -> Equations:
         model = self.model
         weights, u = take(model.design._weights, model.rows), model.row_values("linear")
-        if self.kind in ("exponential", "cells"):
-            residuals = model.row_values("response")
+        if self.kind == "exponential":
+            residuals, by_weight = model.row_values("response"), -np.ones(len(u))
+        elif self.kind == "cells":
+            residuals, by_weight = model.row_values("response"), weights
         elif self.kind == "linear":
-            residuals = 1 / u - weights
+            residuals, by_weight = 1 / u - weights, -weights
         else:
             # The weighted binomial score: the residual times the slopes of log p and -log(1 - p).
             slopes = replace(self, predictors=np.array([u, -u])).log_chances()[1].sum(axis=0)
             residuals = weights * model.row_values("response") * slopes
-        return Equations(model.matrix, model.rows, self._in_all_rows(residuals))
+            by_weight = residuals - slopes
+        return Equations(model.matrix, model.rows, *map(self._in_all_rows, (residuals, by_weight)))
 
     def effect_on(self, matrix: KernelMatrix, slopes: Floats) -> Floats:
         """How totals of the selection model's equations move those of `matrix` times a mean, given

@@ -49,8 +49,40 @@ class _Sums:
         return _Sums(means, totals(weights * (residuals - means[own, -1])))
 
 
-def fit_random_intercept(start: FittedGlm, levels: Levels) -> tuple[Floats, Floats]:
-    """The estimates, and each group's weighted influence on them. `start` ignores the groups."""
+@dataclass(frozen=True)
+class RandomIntercept:
+    """The coefficients are followed by the groups' variance and the residual one."""
+
+    start: FittedGlm
+    levels: Levels
+    estimates: Floats
+    residuals: Floats
+    sums: _Sums
+    influence_map: Floats
+    """From scores to influence values."""
+    influence: Floats
+    """Each group's, weighted."""
+
+    def influence_by_row_weight(self) -> Floats:
+        """The derivative of its group's influence by the logarithm of each row's scaled weight."""
+        (between, variance), rows = self.estimates[-2:], self.start.rows
+        own = self.levels.groups.values[indexer(rows)]
+        sizes, means = self.levels.sizes[own], self.sums.means[own]
+        total = variance + sizes * between
+        shrinkage, mean = sizes * between / total, means[:, -1]
+        effect = shrinkage * mean
+        error = self.residuals - effect
+        x = self.start.matrix.dense(rows) - shrinkage[:, None] * means[:, :-1]
+        on_between = (2 * sizes * mean * error - variance) / total**2
+        on_residual = (
+            error**2 / variance - 1 + 2 * effect * error / total
+        ) / variance + between / total**2
+        scores = np.column_stack([x * (error / variance)[:, None], on_between / 2, on_residual / 2])
+        return take(self.start.weights.values, rows)[:, None] * scores @ self.influence_map
+
+
+def fit_random_intercept(start: FittedGlm, levels: Levels) -> RandomIntercept:
+    """`start` ignores the groups."""
     solution, residuals = start.solution, start.row_values("response")
     sums, masses = _Sums.of(start, levels, residuals), levels.weights * levels.sizes
     within = np.pad(
@@ -61,15 +93,16 @@ def fit_random_intercept(start: FittedGlm, levels: Levels) -> tuple[Floats, Floa
     ratio, change, variance = _maximise(within, sums.means, levels)
 
     residuals = residuals - start.matrix.combination(change, start.rows)
-    scores, information = _derivatives(
-        _Sums.of(start, levels, residuals), within[:-1, :-1], levels, ratio * variance, variance
-    )
+    sums = _Sums.of(start, levels, residuals)
+    scores, information = _derivatives(sums, within[:-1, :-1], levels, ratio * variance, variance)
     if ratio == 0:
         information[-2] = information[:, -2] = 0
-    influence = scores @ generalised_inverse(information)
+    inverse = generalised_inverse(information)
+    influence_map = np.hstack([inverse[:, :-2] @ solution.transform.T, inverse[:, -2:]])
     coefficients = solution.coefficients() + solution.transform @ change
-    return np.append(coefficients, [ratio * variance, variance]), np.hstack(
-        [influence[:, :-2] @ solution.transform.T, influence[:, -2:]]
+    estimates = np.append(coefficients, [ratio * variance, variance])
+    return RandomIntercept(
+        start, levels, estimates, residuals, sums, influence_map, scores @ influence_map
     )
 
 

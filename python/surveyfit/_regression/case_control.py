@@ -47,8 +47,11 @@ def case_control(
     if case_share is not None and method != "rescaled":
         raise SurveyError(f"case_share applies only to method='rescaled', not {method!r}.")
     options = FitOptions.of(design, df_method, False)
-    problem = GlmProblem.of(design, formula, Response("binomial", "logit"), None, by)
     notes = Notes()
+    if method != "design":
+        # These estimate a model's odds ratios, which taking every case does not pin down.
+        design = design._about_model(notes)
+    problem = GlmProblem.of(design, formula, Response("binomial", "logit"), None, by)
 
     def solve(layout: Layout, rows: Rows) -> FittedGlm:
         y = zeros_and_ones(problem.y, rows, "the outcome", "Code cases 1 and controls 0.")
@@ -68,19 +71,18 @@ def case_control(
         )
         scales = np.array([1 - share, share]) * counts.sum() / totals
         factors = scales[kinds]
+        fit_weights = FitWeights.of(design).times(in_all_rows(factors, rows, height))
         if method == "unweighted":
             if not np.allclose(weights * factors, weights != 0, rtol=1e-3):
                 notes.warn(
                     "The weights vary among cases or among controls, so the unweighted fit is "
                     "biased unless the model includes what they depend on. Use method='rescaled'."
                 )
-            factors = 1 / np.where(weights == 0, np.inf, weights)
+            fit_weights, rows = FitWeights.unit(design), design._with_main_weight(rows)
         outcome = replace(
             problem.outcome(rows), offset=np.full(height, np.log(scales[1] / scales[0]))
         )
-        return problem.solve_with(
-            layout, outcome, FitWeights.of(design).times(in_all_rows(factors, rows, height))
-        )
+        return problem.solve_with(layout, outcome, fit_weights)
 
     models = problem.sample.fit_groups(solve, notes)
     return GlmFit(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from surveyfit import _core
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.steps import Correction
@@ -22,25 +23,41 @@ class FitWeights:
     """For weights that depend on fitted models, what each adds to the influence values."""
     models: tuple["FittedModel", ...] = ()
     """Those models."""
+    is_proportional: bool = True
+    """To the design's weights, so that calibrating those calibrates these."""
 
     @staticmethod
     def of(design: BaseDesign) -> "FitWeights":
         return FitWeights(design._weights, design._replicates)
 
     @staticmethod
-    def unit(design: BaseDesign, adjusted: bool = False) -> "FitWeights":
-        """Weights of one. A replicate's are its ratios to the main weights, after the design's
-        adjustments or before them."""
-        replicates = design._replicates
-        if replicates is not None:
-            main = design._weights if adjusted else replicates.weights
-            replicates = replicates if adjusted else replace(replicates, adjustments=())
-            replicates = replicates.times(1 / np.where(main > 0, main, np.inf))
-        return FitWeights(np.ones(len(design._weights)), replicates)
+    def unit(design: BaseDesign) -> "FitWeights":
+        """Weights of one. A replicate's are the rows' counts in its sample."""
+        replicates = design._replicates and design._replicates.as_factors()
+        return FitWeights(np.ones(len(design._weights)), replicates, is_proportional=False)
 
     def times(self, factors: Floats) -> "FitWeights":
         replicates = self.replicates and self.replicates.times(factors)
         return replace(self, values=self.values * factors, replicates=replicates)
 
     def main_only(self) -> "FitWeights":
-        return FitWeights(self.values, None)
+        return FitWeights(self.values, None, is_proportional=self.is_proportional)
+
+
+def adjustment_effects(
+    design: BaseDesign, sensitivities: list[_core.Piece], factors: Floats | None = None
+) -> Floats | float:
+    """What the design's adjustments add to some totals in each replicate, to first order.
+
+    An estimate that uses the weights only in part is replicated with `FitWeights.unit`, and then
+    moved by this. The pieces have its derivatives by the weights' logarithms, at weights of one,
+    or of the `factors`.
+    """
+    replicates, weights = design._replicates, design._weights
+    if replicates is None or not replicates.adjustments:
+        return 0.0
+    adjusted = replicates.times(1 / np.where(weights == 0, np.inf, weights))
+    after, before = (
+        r if factors is None else r.times(factors) for r in (adjusted, replicates.as_factors())
+    )
+    return after.totals(sensitivities) - before.totals(sensitivities)

@@ -21,7 +21,7 @@ from surveyfit._errors import listing
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import term_name
 from surveyfit._regression.families import Mapping
-from surveyfit._regression.fit_weights import FitWeights
+from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
 from surveyfit._regression.nuisance import Nuisance
 from surveyfit._regression.solution import Solution, generalised_inverse
 from surveyfit._results.blocks import Block, Linearisation, covariance_of
@@ -82,7 +82,8 @@ class FittedModel(ABC):
 
     def own_scores(self) -> _core.Piece:
         """The terms of the estimating equations."""
-        return self.kernel().scores(self.solution.working, self.weights.values)
+        scores = self.kernel().scores(self.solution.working, self.weights.values)
+        return scores if self.weights.is_proportional else scores.with_sensitivity(None)
 
     def scores(self) -> list[_core.Piece]:
         """Those, and the terms of any models behind the weights."""
@@ -124,7 +125,10 @@ class FittedModel(ABC):
         if (replicates := weights.replicates) is None:
             return model
         scores = model.scores()
-        steps = (replicates.totals(scores) - _kernels.cell_totals(scores)) @ model.score_map.T
+        moves = adjustment_effects(self.design, [piece.sensitivity() for piece in scores])
+        steps = (
+            replicates.totals(scores) + moves - _kernels.cell_totals(scores)
+        ) @ model.score_map.T
         found = copy.copy(self.solution.found)
         found.refits = SimpleNamespace(
             coefficients=self.solution.working + steps,

@@ -17,11 +17,17 @@ class Equations:
     matrix: KernelMatrix
     rows: Rows
     residuals: Floats
+    slopes: Floats | None = None
+    """The residuals' derivatives by the logarithm of the design's weight, if they have any."""
 
     def scores(self, weights: Floats) -> _core.Piece:
+        sensitivity = None if self.slopes is None else self._terms(self.slopes, weights)
+        return self._terms(self.residuals, weights).with_sensitivity(sensitivity)
+
+    def _terms(self, residuals: Floats, weights: Floats) -> _core.Piece:
         width = _core.term_scores(self.matrix, self.rows, None).end
         # These are a linear model's scores at zero, which leaves the weights free for replicates.
-        outcome = Outcome(self.residuals, None, Response("gaussian", "identity"), self.rows)
+        outcome = Outcome(residuals, None, Response("gaussian", "identity"), self.rows)
         return _core.Glm(self.matrix, outcome).scores(np.zeros(width), weights)
 
 

@@ -62,11 +62,10 @@ class Weighting:
         return Weighting(name, read_weight_model(model))
 
     def design(self, design: BaseDesign, notes: Notes) -> BaseDesign:
-        """Only weights that keep the factor w gain from its calibration."""
         require_design(design)
         if self.name == "design":
             return design
-        return loaded(design)._about_model(notes, keep_adjustments=self.name == "stabilized")
+        return loaded(design)._about_model(notes)
 
     def fit(
         self,
@@ -79,7 +78,7 @@ class Weighting:
         weights = FitWeights.of(sample.design)
         if self.name == "design":
             return sample.fit_groups(lambda layout, rows: solve(layout, rows, weights), notes)
-        unit = FitWeights.unit(sample.design, adjusted=self.name == "stabilized")
+        unit = FitWeights.unit(sample.design)
 
         def fit_group(layout: Layout, rows: Rows) -> Model:
             if self.name == "none":

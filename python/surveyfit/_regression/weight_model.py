@@ -13,8 +13,9 @@ from surveyfit._design.steps import Correction
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.parsing import Term
 from surveyfit._regression.auxiliary import Auxiliary, crossed
-from surveyfit._regression.fit_weights import FitWeights
+from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
 from surveyfit._regression.fitted_glm import FittedGlm
+from surveyfit._regression.nuisance import Equations
 from surveyfit._types import Floats
 
 _ROLE = "the weight model"
@@ -69,19 +70,27 @@ class ExpectedWeight:
         model, expected, height = self.model, self.floor + self.excess, len(weights.values)
         replicates, refits = weights.replicates, model.solution.found.refits
         corrections = weights.corrections
+        design = model.design
+        # The model's equations sum z((w - floor) / excess - 1), so w enters as z·w / excess.
+        slopes = in_all_rows(take(design._weights, model.rows) / self.excess, model.rows, height)
         if replicates is not None and refits is not None:
             ratio = Ratio("floored" if power == 1 else "inverse_floored", self.floor)
-            replicates = replicates.then(Adjustment(model.matrix, ratio, refits.coefficients))
+            sensitivity = Equations(model.matrix, model.rows, slopes).scores(np.ones(height))
+            moves = adjustment_effects(design, [sensitivity]) + np.zeros(refits.coefficients.shape)
+            coefficients = refits.coefficients + moves @ model.solution.bread
+            replicates = replicates.then(Adjustment(model.matrix, ratio, coefficients))
         else:
             scores = in_all_rows(
                 take(model.outcome.values, model.rows) / self.excess - 1, model.rows, height
             )
             loading = in_all_rows(-power * self.excess / expected, model.rows, height)
+            bread = model.solution.bread
             corrections += (
-                Correction(model.matrix, model.rows, scores, loading, model.solution.bread),
+                Correction(model.matrix, model.rows, scores, loading, bread, sensitivity=slopes),
             )
         values = weights.values * in_all_rows(expected**power, model.rows, height)
-        return FitWeights(values, replicates, corrections, (*weights.models, model))
+        models = (*weights.models, model)
+        return FitWeights(values, replicates, corrections, models, weights.is_proportional)
 
 
 @dataclass(frozen=True)

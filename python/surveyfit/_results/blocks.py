@@ -78,13 +78,16 @@ def covariance_of(linearisation: Linearisation, domain: Domains) -> Floats:
 
 
 def uncertainty_of_totals(
-    linearisation: Linearisation, domain: Domains, replicates: Replicates | None
+    linearisation: Linearisation,
+    domain: Domains,
+    replicates: Replicates | None,
+    moves: Floats | float = 0.0,
 ) -> Uncertainty:
-    """Of a linear function of totals, on either kind of design."""
+    """Of a linear function of totals, on either kind of design. `moves` add to each replicate's."""
     if replicates is None:
         return Known(covariance_of(linearisation, domain))
     pieces, jacobian = linearisation
-    by_replicate = replicates.totals(pieces)
+    by_replicate = replicates.totals(pieces) + moves
     return Replicated(
         replicates, jacobian @ _kernels.cell_totals(pieces)[0], by_replicate @ jacobian.T
     )

@@ -11,11 +11,12 @@ import polars as pl
 from surveyfit._arguments import probability
 from surveyfit._data.coding import describe_rows
 from surveyfit._design.domains import Domains
-from surveyfit._design.variance import Uncertainty
+from surveyfit._design.variance import Uncertainty, standard_errors
 from surveyfit._display.charts import draw_estimates
 from surveyfit._display.result import Result, nullable, read_only
 from surveyfit._display.summaries import Heading
 from surveyfit._errors import Notes, listing
+from surveyfit._memory import require_room
 from surveyfit._results.contrasts import read_contrast
 from surveyfit._results.distributions import t_multiplier, t_p_value
 from surveyfit._types import Flags, Floats, Integers
@@ -62,7 +63,7 @@ class Estimates(Result):
         self._key_count = self._keys.width
         self._estimates = findings.estimates
         self._df = findings.domains.degrees_of_freedom() if findings.df is None else findings.df
-        self._errors = np.sqrt(np.maximum(findings.uncertainty.variances(), 0.0))
+        self._errors = standard_errors(findings.uncertainty.variances(), findings.domains.design)
         self._errors[np.isnan(self._estimates)] = np.nan
         self._report_gaps(notes)
         self._heading = Heading(title, facts, tuple(notes))
@@ -128,6 +129,8 @@ class Estimates(Result):
 
     @cached_property
     def _covariance(self) -> Floats:
+        remedy = "Estimate fewer groups or points at a time, or use contrast."
+        require_room([len(self._errors)] * 2 + [3], "The covariance matrix", remedy)
         covariance, unknown = self._findings.uncertainty.covariance().copy(), np.isnan(self._errors)
         covariance[unknown, :] = covariance[:, unknown] = np.nan
         return covariance

@@ -129,15 +129,25 @@ def _first_value(values: pl.Series, rows: Rows) -> float | None:
 
 
 def in_replicates(
-    replicates: Replicates, pieces: list[_core.Piece], estimate: Callable[[Floats], Floats]
+    replicates: Replicates,
+    pieces: list[_core.Piece],
+    estimate: Callable[[Floats], Floats],
+    design: BaseDesign | None = None,
 ) -> Floats:
-    """Apply `estimate` to the pieces' totals, side by side, with a row for each replicate."""
-    placed = side_by_side(pieces)
-    batch = max(16, _NUMBERS_PER_BATCH // placed[-1].end // 16 * 16)
-    chosen = (
-        range(start, min(start + batch, replicates.count))
-        for start in range(0, replicates.count or 1, batch)
-    )
-    return np.vstack(
-        [estimate(_kernels.replicate_totals(replicates, placed, each)) for each in chosen]
-    )
+    """Apply `estimate` to the pieces' totals, side by side, with a row for each replicate.
+
+    With a `design`, pieces after the first divide by its weights, and so gain nothing from their
+    calibration.
+    """
+    parts = [(replicates, side_by_side(pieces))]
+    if design is not None:
+        unadjusted = replicates.as_factors().times(design._weights)
+        parts = [(replicates, pieces[:1]), (unadjusted, side_by_side(pieces[1:]))]
+    batch = max(16, _NUMBERS_PER_BATCH // sum(placed[-1].end for _, placed in parts) // 16 * 16)
+    estimates = []
+    for start in range(0, replicates.count or 1, batch):
+        chosen = range(start, min(start + batch, replicates.count))
+        estimates.append(
+            estimate(np.hstack([_kernels.replicate_totals(*p, chosen) for p in parts]))
+        )
+    return np.vstack(estimates)

@@ -165,7 +165,7 @@ def _layer_totals(codes: Codes, measures: list[Measure], rows: Rows, weights: Nu
 
 @dataclass(frozen=True)
 class _Average:
-    """The curve as a function of each layer's moments, row count and weight."""
+    """The curve as a function of each layer's weight, row count and moments."""
 
     smoother: Smoother
     points: Floats
@@ -182,8 +182,7 @@ class _Average:
 
     def _values(self, totals: Floats) -> Floats:
         count, degree = self.kernels.shape[2], self.smoother.degree
-        moments, margins = np.split(totals, [-2 * count], axis=1)
-        rows, weights = margins[:, 0::2], margins[:, 1::2]
+        weights, rows, moments = np.split(totals, [count, 2 * count], axis=1)
         sums = self.smoother.sums(moments.reshape(len(totals) * count, -1), self.points)
         plain, with_y = (each.reshape(len(each), len(totals), count, -1) for each in sums)
 
@@ -226,11 +225,11 @@ def _curve(
     average = _Average(smoother, points, kernels, None if masses is layers else masses.sizes)
 
     moments = replace(unweighted_moments(scatter, smoother), layers=layers.codes)
-    margins = [Measure("value", moments.factor), ONE]
     pieces = [
-        scatter.piece(moments),
-        _core.group_scores(layers.codes, margins, None, scatter.rows, weights),
+        _core.group_scores(layers.codes, [measure], None, scatter.rows, weights)
+        for measure in (ONE, Measure("value", moments.factor))
     ]
+    pieces.append(scatter.piece(moments))
     sizes = scatter.counts_near(smoother.lattice, at, kernel.support * bandwidth)
 
     def arranged(values: Floats) -> Floats:
@@ -238,7 +237,7 @@ def _curve(
 
     estimates = arranged(average(np.hstack([_core.cell_totals([piece]) for piece in pieces]))[0])
     uncertainty = Replicated(
-        replicates, estimates, arranged(in_replicates(replicates, pieces, average))
+        replicates, estimates, arranged(in_replicates(replicates, pieces, average, scatter.design))
     )
     unmeasured = (sizes <= 1 + 2 * settings.degree) | scatter.domain.confined()
     labels = [position_label(scatter.x.name, at)]

@@ -105,7 +105,9 @@ def _curve(
         pieces, values = twiced_values(scatter, smoother, points)
     estimates = arranged(values(np.hstack([_kernels.cell_totals([piece]) for piece in pieces]))[0])
     uncertainty = Replicated(
-        replicates, estimates, arranged(in_replicates(replicates, pieces, values))
+        replicates,
+        estimates,
+        arranged(in_replicates(replicates, pieces, values, scatter.design if twiced else None)),
     )
     return Curve(Block(labels, estimates, scatter.domain, uncertainty, None, unmeasured), bandwidth)
 

@@ -15,6 +15,7 @@ from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Step
 from surveyfit._errors import SurveyError, counted, listing, warn
+from surveyfit._regression.solution import generalised_inverse
 from surveyfit._types import Floats, Rows
 from surveyfit._weighting.margins import TOLERANCE, Margin, read_margins
 
@@ -28,6 +29,7 @@ def calibrate(
     *,
     method: str = "linear",
     bounds: tuple[float, float] | None = None,
+    linearization: str = "design",
 ) -> AnyDesign:
     """Adjust the weights to reproduce known totals. Later analyses get the calibrated variance.
 
@@ -39,14 +41,27 @@ def calibrate(
             one-column tuple marks numeric codes as a factor.
         method: "linear" (GREG), "raking", or "logit", which needs bounds.
         bounds: The least and greatest ratio of new to old weight.
+        linearization: Variances use residuals from a regression on those variables, under the
+            "design" weights as in R, or under the calibrated weights' derivative, which is
+            "exact". They differ where raking or bounds move the weights far.
+
+    Example:
+        >>> data = sf.datasets.nhanes()
+        >>> design = sf.Design(data, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+        >>> raked = sf.calibrate(design, {"RIAGENDR": {1: 140e6, 2: 145e6}}, method="raking")
+        >>> round(raked.weights().sum())
+        285000000
     """
     require_design(design)
+    is_exact = one_of("linearization", linearization, ("design", "exact")) == "exact"
     ratio = read_ratio(method, bounds)
     design._require_rows(design._rows, "the design")
-    return calibrate_to(design, read_margins(design, totals), ratio)
+    return calibrate_to(design, read_margins(design, totals), ratio, is_exact)
 
 
-def calibrate_to(design: AnyDesign, margins: list[Margin], ratio: Ratio) -> AnyDesign:
+def calibrate_to(
+    design: AnyDesign, margins: list[Margin], ratio: Ratio, is_exact: bool = False
+) -> AnyDesign:
     rows, before = design._rows, design._weights
     terms = KernelTerms.side_by_side([margin.column for margin in margins])
     current = KernelMatrix(terms).totals(rows, before)
@@ -65,15 +80,26 @@ def calibrate_to(design: AnyDesign, margins: list[Margin], ratio: Ratio) -> AnyD
             "They keep their sign. To avoid them, use method='raking' or bounds=."
         )
 
-    inverse_ratios = in_all_rows(
-        1 / np.where(found.ratios == 0, np.inf, found.ratios), rows, len(before)
-    )
-    matrix = KernelMatrix(terms, found.basis)
-    correction = Correction(matrix, rows, after, inverse_ratios, found.inverse)
+    matrix, slopes, inverse = KernelMatrix(terms, found.basis), np.ones(1), found.inverse
+    if is_exact:
+        slopes = _slopes(ratio, found.ratios)
+        weighted = _core.term_scores(matrix, rows, before * in_all_rows(slopes, rows, len(before)))
+        gram = _core.row_products(weighted, [_core.term_scores(matrix, rows, None)])
+        inverse = generalised_inverse(gram)
+    loading = slopes / np.where(found.ratios == 0, np.inf, found.ratios)
+    correction = Correction(matrix, rows, after, in_all_rows(loading, rows, len(before)), inverse)
     description = f"calibrated to {listing(margin.name for margin in margins)} ({ratio.kind})"
     return design._adjusted(
         after, Step(description, before, correction, partial(_replay, solve, matrix, ratio))
     )
+
+
+def _slopes(ratio: Ratio, ratios: Floats) -> Floats:
+    """The derivative F'(u) of each ratio F(u), from its value. It is zero at a bound."""
+    low, high = ratio.low, ratio.high
+    if ratio.kind == "logit":
+        return (ratios - low) * (high - ratios) / ((1 - low) * (high - 1))
+    return np.where((low < ratios) & (ratios < high), ratios if ratio.kind == "raking" else 1, 0.0)
 
 
 def read_ratio(method: str, bounds: Any) -> Ratio:
@@ -108,14 +134,14 @@ def _solve(
         raise SurveyError(f"Calibration failed: {error.args[1]}. Rescale the variables.") from None
 
 
-def _replay(solve: Any, matrix: KernelMatrix, ratio: Ratio, replicates: Replicates) -> Adjustment:
+def _replay(solve: Any, matrix: KernelMatrix, ratio: Ratio, replicates: Replicates) -> Replicates:
     found = solve(replicates)
     if found.by_replicate is None:
         raise SurveyError(
             "The totals are on the very edge of what the bounds allow, so the replicates cannot "
             "be calibrated. Widen the bounds."
         )
-    return Adjustment(matrix, ratio, found.by_replicate)
+    return replicates.then(Adjustment(matrix, ratio, found.by_replicate))
 
 
 def _names(margins: list[Margin]) -> list[str]:

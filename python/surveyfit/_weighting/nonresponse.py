@@ -4,6 +4,7 @@ Weighting classes are the saturated case of the logistic propensity model, with 
 response rate in each class (Chambers and Skinner, 2003, section 18.2).
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,7 +21,7 @@ from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
 from surveyfit._descriptive.statistic import ONE
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
-from surveyfit._design.steps import Correction, Step
+from surveyfit._design.steps import Correction, Selection, Step
 from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.values import evaluate_predictors, require_known_values
@@ -70,12 +71,16 @@ def adjust_nonresponse(
     factor = in_all_rows(before[indexer(rows)] * (answers - chances), rows, len(before))
     loading = in_all_rows(1 - chances, rows, len(before))
     matrix = KernelMatrix(terms, found.basis)
+    correction = Correction(matrix, rows, factor, loading, found.bread)
     basis = model or listing(evaluate(design._data, c, "classes").name for c in as_list(classes))
     step = Step(
         f"adjusted for nonresponse by {basis}",
         before,
-        Correction(matrix, rows, factor, loading, found.bread),
+        correction,
         partial(_replay, solve, matrix, outcome),
+        Selection(
+            in_all_rows(answers * chances, rows, len(before)), replace(correction, factor=before)
+        ),
     )
     weighted = in_all_rows(answers, rows, len(before)) == 1
     return design._adjusted(after, step)._with(_weighted=weighted)._with_rows()
@@ -107,7 +112,7 @@ def _model_terms(design: BaseDesign, model: str) -> KernelTerms:
 
 def _replay(
     solve: "partial[_core.Solved]", matrix: KernelMatrix, outcome: Outcome, replicates: Replicates
-) -> Adjustment:
+) -> Replicates:
     """A replicate fails if it weights nonrespondents who resemble no respondent of its own."""
     found = solve(replicates)
     assert found.refits is not None
@@ -121,4 +126,4 @@ def _replay(
         piece = _core.group_scores(None, [ONE], None, stranded, replicates.weights)
         if _core.replicate_totals(replicates, [piece], [replicate]).any():
             coefficients[replicate] = np.nan
-    return Adjustment(matrix, Ratio("floored", 1.0), -coefficients)
+    return replicates.then(Adjustment(matrix, Ratio("floored", 1.0), -coefficients))

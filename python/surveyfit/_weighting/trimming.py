@@ -1,5 +1,7 @@
 """Capping weights while keeping their sum."""
 
+import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +13,7 @@ from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import require_design
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
-from surveyfit._design.steps import Step
+from surveyfit._design.steps import Correction, Step
 from surveyfit._errors import SurveyError
 from surveyfit._types import Floats, Rows
 from surveyfit._weighting.calibration import AnyDesign
@@ -21,9 +23,13 @@ from surveyfit._weighting.calibration import AnyDesign
 def trim(design: AnyDesign, *, upper: float | None = None, lower: float | None = None) -> AnyDesign:
     """Bring the domain's weights within limits, scaling the others to keep their sum.
 
-    Zero weights stay zero. In each replicate, a trimmed row shrinks by the same ratio as its
-    main weight, and the others are scaled to keep that replicate's sum. Linearised variances
-    take the trimmed weights as fixed.
+    Zero weights stay zero. Variances count the trimming: a trimmed row has the limit as its weight
+    in any sample, and the other rows share what it loses.
+
+    Example:
+        >>> design = sf.Design(sf.datasets.nhanes(), weights="WTMEC2YR")
+        >>> sf.trim(design, upper=100_000).weights().max()
+        100000.0
     """
     require_design(design)
     if upper is None and lower is None:
@@ -43,16 +49,29 @@ def trim(design: AnyDesign, *, upper: float | None = None, lower: float | None =
 
     after, is_free = before.copy(), trimmed == scaled
     after[indexer(rows)] = trimmed
-    changes = in_all_rows(np.where(is_free, 0.0, trimmed / weights - 1), rows, len(before))
     free = in_all_rows(is_free.astype(float), rows, len(before), 1.0)
-    matrix = KernelMatrix(KernelTerms.side_by_side([changes, free]))
     limits = [
         f"{word} {limit:g}"
         for word, limit in (("at least", low), ("at most", high))
         if np.isfinite(limit)
     ]
-    replay = partial(_replay, matrix, design._rows)
-    return design._adjusted(after, Step(f"trimmed to {' and '.join(limits)}", before, None, replay))
+    correction = None if is_free.all() else _correction(design._rows, before, after, free)
+    replay = partial(_replay, design._rows, after, free)
+    return design._adjusted(
+        after, Step(f"trimmed to {' and '.join(limits)}", before, correction, replay)
+    )
+
+
+def _correction(rows: Rows, before: Floats, after: Floats, free: Floats) -> Correction:
+    """What a row loses goes to the free rows, so it counts at their mean influence."""
+    # If every row is at a limit, they share any change in the sum alike.
+    sharing = free if take(free * after, rows).any() else np.ones(len(free))
+    inverse = np.array([[1 / take(sharing * after, rows).sum()]])
+    one = KernelMatrix(KernelTerms([], [], ()).with_intercept())
+    sensitivity = free * after - before
+    return Correction(
+        one, rows, after - before, sharing, inverse, sensitivity=sensitivity, passes=free
+    )
 
 
 def trimming_scale(ordered: Floats, low: float, high: float) -> float:
@@ -82,7 +101,26 @@ def trimming_scale(ordered: Floats, low: float, high: float) -> float:
     return large
 
 
-def _replay(matrix: KernelMatrix, rows: Rows, replicates: Replicates) -> Adjustment:
-    removed, free = replicates.totals([_core.term_scores(matrix, rows, None)]).T
-    rises = -removed / np.where(free == 0, np.inf, free)
-    return Adjustment(matrix, Ratio("linear"), np.column_stack([np.ones(len(rises)), rises]))
+def _replay(rows: Rows, after: Floats, free: Floats, replicates: Replicates) -> Replicates:
+    """A trimmed row has its limit times its count in the replicate's sample, whatever the earlier
+    steps made of it there. The free rows restore the replicate's sum."""
+    if free.all():
+        return replicates
+
+    def totals(these: Replicates, *columns: Floats) -> Floats:
+        matrix = KernelMatrix(KernelTerms.side_by_side(columns))
+        return these.totals([_core.term_scores(matrix, rows, None)]).T
+
+    exempting = (each if each.is_sampling else each.scaled(free) for each in replicates.adjustments)
+    exempt = replace(replicates, adjustments=tuple(exempting))
+    unadjusted = replicates.weights * math.prod(each.ratio.at_zero for each in exempt.adjustments)
+    ratios = (1 - free) * after / np.where(free == 1, 1.0, unadjusted)
+    [wanted], (trimmed, others) = (
+        totals(replicates, np.ones(len(free))),
+        totals(exempt, ratios, free),
+    )
+    rises = (wanted - trimmed - others) / np.where(others == 0, np.inf, others)
+    matrix = KernelMatrix(KernelTerms.side_by_side([ratios + free - 1, free]))
+    return exempt.then(
+        Adjustment(matrix, Ratio("linear"), np.column_stack([np.ones(len(rises)), rises]))
+    )

@@ -1,6 +1,7 @@
 """Two-phase samples (Chambers and Skinner, 2003, chapter 19)."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,15 +13,15 @@ from surveyfit._data.batches import loaded
 from surveyfit._data.coding import Codes, describe_rows
 from surveyfit._data.frames import evaluate, numeric
 from surveyfit._data.groups import By
-from surveyfit._data.rows import in_all_rows, indexer, zeros_and_ones
-from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerms
+from surveyfit._data.rows import in_all_rows, indexer, rows_where, zeros_and_ones
+from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign, require_design
-from surveyfit._design.phases import phase_terms
+from surveyfit._design.phases import SecondPhase
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
-from surveyfit._design.steps import Step
+from surveyfit._design.steps import Correction, Selection, Step
 from surveyfit._errors import SurveyError, listing
 from surveyfit._regression.solution import generalised_inverse
-from surveyfit._types import Column, Floats
+from surveyfit._types import Column, Floats, Rows
 from surveyfit._weighting.calibration import calibrate_to, read_ratio
 from surveyfit._weighting.margins import Margin, cells_of, read_margins
 
@@ -66,22 +67,32 @@ class TwoPhaseDesign(BaseDesign):
                 f"Fewer than two rows were selected in {names}. Merge each with a similar stratum."
             )
 
-        vars(self).update(vars(first))
-        self._weights = first._weights * in_all_rows(chosen * (counts / sizes)[own], rows, height)
-        self._weighted, self._has_weightless_rows = in_all_rows(chosen, rows, height) == 1, True
-        self._rows = self._weighted_rows()
-        # Calibration of the first phase counts as fixed, unless replicates carry it.
-        earlier = (replace(step, correction=None) for step in first._steps)
+        weights = first._weights * in_all_rows(chosen * (counts / sizes)[own], rows, height)
+        is_chosen = in_all_rows(chosen, rows, height)
+        chosen_rows, matrix = (
+            rows_where(is_chosen == 1),
+            KernelMatrix(KernelTerms.side_by_side([factor])),
+        )
+        # Each stratum's weights answer to its number of selected rows.
+        balance = Correction(matrix, chosen_rows, is_chosen, is_chosen, np.diag(1 / sizes))
         description = f"second phase of {int(sizes.sum()):,} rows"
         description += f" in {len(sizes):,} strata" * bool(columns)
-        self._steps = (*earlier, Step(description, first._weights, None, None))
+        step = Step(
+            description,
+            first._weights,
+            None,
+            partial(_expanded, matrix, rows, chosen_rows),
+            Selection(is_chosen * (sizes / counts)[places], balance),
+        )
+        vars(self).update(vars(first._adjusted(weights, step)))
+        self._weighted, self._has_weightless_rows = is_chosen == 1, True
+        self._rows = self._weighted_rows()
         if first._replicates is None:
-            codes = Codes(
-                places, len(sizes), np.unique(places, return_index=True)[1].astype(np.uint32)
+            examples = np.unique(places, return_index=True)[1].astype(np.uint32)
+            codes = Codes(places, len(sizes), examples)
+            self._second_phase = SecondPhase.of(
+                len(first._steps), first._stages, codes, sizes, sizes / counts
             )
-            self._phase_terms = phase_terms(first._stages, codes, sizes, sizes / counts)
-        else:
-            self._replicates = self._expanded(first._replicates, factor)
 
     def calibrate_to_first_phase(
         self, variables: Any, *, method: str = "linear", bounds: tuple[float, float] | None = None
@@ -94,7 +105,7 @@ class TwoPhaseDesign(BaseDesign):
             bounds: As for `calibrate`.
         """
         ratio, first = read_ratio(method, bounds), self._first._with(_data=self._data)
-        if self._domain is not first._domain or self._steps[-1].replay is not None:
+        if self._domain is not first._domain or len(self._steps) > len(first._steps) + 1:
             raise SurveyError(
                 "Calibrate to the first phase once, before any filter or other adjustment."
             )
@@ -113,47 +124,43 @@ class TwoPhaseDesign(BaseDesign):
             replace(margin, totals=each) for margin, each in zip(margins, totals, strict=True)
         ]
         calibrated = calibrate_to(self._with(_replicates=None), margins, ratio)
-        *earlier, step = calibrated._steps
+        step = calibrated._steps[-1]
         assert step.correction is not None
         correction = replace(step.correction, first_phase=(first._rows, -first._weights))
-        replicates = self._replicates and self._recalibrated(self._replicates, correction.matrix)
-        return calibrated._with(
-            _steps=(*earlier, replace(step, correction=correction)), _replicates=replicates
+        replay = partial(_recalibrated, correction.matrix, first._rows, self._rows)
+        return self._adjusted(
+            calibrated._weights, replace(step, correction=correction, replay=replay)
         )
 
-    def _expanded(self, replicates: Replicates, strata: KernelFactor) -> Replicates:
-        """Each replicate has its own sampling fractions (Kim, Navarro and Fuller, 2006)."""
-        matrix, weights = KernelMatrix(KernelTerms.side_by_side([strata])), self._first._weights
-        counting = replicates.times(1 / np.where(weights == 0, np.inf, weights))
-        counts, sizes = (_totals(counting, matrix, each) for each in (self._first, self))
-        ratios = np.where(counts == 0, 1.0, counts / np.where(sizes == 0, np.nan, sizes))
-        return replicates.then(Adjustment(matrix, Ratio("linear"), ratios - 1))
 
-    def _recalibrated(self, replicates: Replicates, matrix: KernelMatrix) -> Replicates:
-        assert self._first._replicates is not None
-        gaps = _totals(self._first._replicates, matrix, self._first) - _totals(
-            replicates, matrix, self
-        )
-        piece, height = _core.term_scores(matrix, self._rows, None), self._data.height
-        columns = (
-            in_all_rows(piece.row_values(unit[:, None])[:, 0], self._rows, height)
-            for unit in np.eye(piece.end)
-        )
-        grams = np.stack(
-            [_totals(replicates.times(column), matrix, self) for column in columns], axis=1
-        )
-        solved = np.array(
-            [
-                generalised_inverse(np.nan_to_num(g)) @ gap
-                for g, gap in zip(grams, gaps, strict=True)
-            ]
-        )
-        missed = np.abs(np.einsum("rij,rj->ri", grams, solved) - gaps) > 1e-8 * np.abs(grams).max(
-            axis=2
-        )
-        solved[missed.any(axis=1)] = np.nan
-        return replicates.then(Adjustment(matrix, Ratio("linear"), solved))
+def _expanded(strata: KernelMatrix, rows: Rows, chosen: Rows, replicates: Replicates) -> Replicates:
+    """Each replicate has its own sampling fractions (Kim, Navarro and Fuller, 2006).
+
+    They count rows, so the first phase's adjustments of the weights play no part.
+    """
+    counts, sizes = (_totals(replicates.as_factors(), strata, each) for each in (rows, chosen))
+    ratios = np.where(counts == 0, 1.0, counts / np.where(sizes == 0, np.nan, sizes))
+    expanded = replicates.then(Adjustment(strata, Ratio("linear"), ratios - 1))
+    return replace(expanded, first_phase=replicates)
 
 
-def _totals(replicates: Replicates, matrix: KernelMatrix, phase: BaseDesign) -> Floats:
-    return replicates.totals([_core.term_scores(matrix, phase._rows, None)])
+def _recalibrated(
+    matrix: KernelMatrix, rows: Rows, chosen: Rows, replicates: Replicates
+) -> Replicates:
+    assert replicates.first_phase is not None
+    gaps = _totals(replicates.first_phase, matrix, rows) - _totals(replicates, matrix, chosen)
+    piece, height = _core.term_scores(matrix, chosen, None), len(replicates.weights)
+    columns = (
+        in_all_rows(piece.row_values(unit[:, None])[:, 0], chosen, height)
+        for unit in np.eye(piece.end)
+    )
+    grams = np.stack([_totals(replicates.times(c), matrix, chosen) for c in columns], axis=1)
+    pairs = zip(grams, gaps, strict=True)
+    solved = np.array([generalised_inverse(np.nan_to_num(gram)) @ gap for gram, gap in pairs])
+    missed = np.abs(np.einsum("rij,rj->ri", grams, solved) - gaps)
+    solved[(missed > 1e-8 * np.abs(grams).max(axis=2)).any(axis=1)] = np.nan
+    return replicates.then(Adjustment(matrix, Ratio("linear"), solved))
+
+
+def _totals(replicates: Replicates, matrix: KernelMatrix, rows: Rows) -> Floats:
+    return replicates.totals([_core.term_scores(matrix, rows, None)])

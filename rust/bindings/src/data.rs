@@ -32,7 +32,8 @@ pub fn tally(py: Python, codes: Arg<Codes>, rows: Arg<Rows>) -> PyResult<Bound<P
 
 #[pyfunction]
 pub fn bucket(py: Python, codes: Arg<Codes>, rows: Arg<Rows>) -> Record {
-    let buckets = py.detach(|| rows.0.bucketed(codes.0.count, |row| codes.0.values[row] as usize));
+    let buckets =
+        run(py, |_| Ok(rows.0.bucketed(codes.0.count, |row| codes.0.values[row] as usize)))?;
     let starts = PyArray1::from_iter(py, buckets.starts.into_iter().map(|start| start as u32));
     record!(py, starts = starts, rows = Vec::from(buckets.rows).into_pyarray(py))
 }

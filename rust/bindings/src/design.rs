@@ -12,11 +12,21 @@ use crate::runtime::run;
 type Table<'py, T = f64> = PyResult<Bound<'py, PyArray2<T>>>;
 
 #[pyclass(name = "Piece", module = "surveyfit._core", frozen)]
-pub struct PyPiece(pub Piece);
+pub struct PyPiece {
+    piece: Piece,
+    /// Its derivatives by the logarithms of the design's weights, if they are not its own values.
+    sensitivity: Option<Piece>,
+}
+
+impl From<Piece> for PyPiece {
+    fn from(piece: Piece) -> Self {
+        Self { piece, sensitivity: None }
+    }
+}
 
 impl PyPiece {
     pub fn new(scores: impl Scores + 'static, rows: Rows, weights: Option<Column>) -> Self {
-        Self(Piece { scores: Arc::new(scores), rows, weights, offset: 0 })
+        Piece { scores: Arc::new(scores), rows, weights, offset: 0 }.into()
     }
 }
 
@@ -24,26 +34,37 @@ impl PyPiece {
 impl PyPiece {
     #[getter]
     fn end(&self) -> usize {
-        self.0.offset + self.0.scores.width()
+        self.piece.offset + self.piece.scores.width()
     }
 
     fn reweighted(&self, weights: Arg<Option<Column>>) -> Self {
-        Self(Piece { weights: weights.0, ..self.0.clone() })
+        Piece { weights: weights.0, ..self.piece.clone() }.into()
     }
 
     fn shifted(&self, columns: usize) -> Self {
-        Self(Piece { offset: self.0.offset + columns, ..self.0.clone() })
+        let piece = Piece { offset: self.piece.offset + columns, ..self.piece.clone() };
+        Self { piece, sensitivity: self.sensitivity.clone() }
+    }
+
+    fn with_sensitivity(&self, other: Arg<Option<Piece>>) -> Self {
+        let none = || Piece { rows: Rows::All(0), ..self.piece.clone() };
+        Self { piece: self.piece.clone(), sensitivity: Some(other.0.unwrap_or_else(none)) }
+    }
+
+    fn sensitivity(&self) -> Self {
+        let own = self.sensitivity.as_ref().unwrap_or(&self.piece);
+        Piece { offset: self.piece.offset, ..own.clone() }.into()
     }
 
     fn row_values<'py>(&self, py: Python<'py>, map: PyReadonlyArray2<f64>) -> Table<'py> {
         let map = map.as_array();
-        Ok(run(py, |executor| design::row_values(&self.0, map, executor))?.into_pyarray(py))
+        Ok(run(py, |executor| design::row_values(&self.piece, map, executor))?.into_pyarray(py))
     }
 }
 
 impl FromPython for Piece {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(object.cast::<PyPiece>()?.get().0.clone())
+        Ok(object.cast::<PyPiece>()?.get().piece.clone())
     }
 }
 
@@ -84,6 +105,7 @@ impl FromPython for Replicates {
         Ok(Replicates {
             weights: field(object, "weights")?,
             base: field(object, "base")?,
+            count: field(object, "count")?,
             adjustments: field(object, "adjustments")?,
         })
     }

@@ -8,6 +8,7 @@ use surveyfit_core::design::{Replicates, Stage, Weights};
 use surveyfit_core::durations::{
     Accelerated, AcceleratedScores, Cox, CoxScores, Distribution, RiskSets, Spells, survival,
 };
+use surveyfit_core::memory::require_room;
 use surveyfit_core::terms::{Matrix, Terms};
 
 use crate::convert::{Arg, FromPython, Record, field, record, stack, unknown};
@@ -96,6 +97,7 @@ pub fn replicate_survival(
     slots: Arg<ScalarBuffer<i64>>,
 ) -> PyResult<Bound<PyArray2<f64>>> {
     let curves: Vec<Vec<f64>> = run(py, |executor| {
+        require_room(&[replicates.0.count(), slots.0.len(), 2])?;
         let curve = |replicate| {
             let (at_risk, events) =
                 sets.0.totals(Weights::Replicate(&replicates.0, replicate), executor.serial())?;

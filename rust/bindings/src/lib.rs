@@ -47,7 +47,7 @@ mod _core {
     #[pymodule_export]
     use crate::outcomes::{PyCategorical, PyScenarios, apply_mapping, fit_categorical};
     #[pymodule_export]
-    use crate::runtime::KernelError;
+    use crate::runtime::{KernelError, has_room};
     #[pymodule_export]
     use crate::smooth::{curve_scores, local_sums, moment_scores, plane_scores};
     #[pymodule_export]

@@ -4,6 +4,7 @@ use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2, PyReadonlyArray3};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Column, Rows};
 use surveyfit_core::design::{Piece, Replicates};
+use surveyfit_core::memory::require_room;
 use surveyfit_core::outcomes::{self, Categorical, CategoricalScores, Classes, Mapping, Scenarios};
 use surveyfit_core::terms::{Matrix, Terms};
 
@@ -42,7 +43,10 @@ pub fn apply_mapping<'py>(
     predictors: PyReadonlyArray2<f64>,
 ) -> Record<'py> {
     let predictors = predictors.as_array();
-    let (means, slopes) = py.detach(|| mapping.0.apply(predictors));
+    let (means, slopes) = run(py, |_| {
+        require_room(&[predictors.nrows(), mapping.0.means(), predictors.ncols() + 1])?;
+        Ok(mapping.0.apply(predictors))
+    })?;
     record!(py, means = means.into_pyarray(py), slopes = slopes.into_pyarray(py))
 }
 
@@ -143,6 +147,6 @@ impl PyScenarios {
     }
 
     fn scores(&self, rows: Arg<Rows>, weights: Arg<Column>) -> PyPiece {
-        PyPiece(Piece { scores: self.0.clone(), rows: rows.0, weights: Some(weights.0), offset: 0 })
+        Piece { scores: self.0.clone(), rows: rows.0, weights: Some(weights.0), offset: 0 }.into()
     }
 }

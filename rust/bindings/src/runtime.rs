@@ -1,5 +1,7 @@
 //! Running a kernel without the GIL, while still answering Ctrl-C.
 
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{LazyLock, OnceLock};
 use std::thread;
@@ -24,7 +26,7 @@ pub fn run<T: Send>(
     py: Python,
     kernel: impl FnOnce(Executor) -> Result<T, Error> + Send,
 ) -> PyResult<T> {
-    let threads = threads(py)?;
+    let threads = threads()?;
     let (caller, started) = (thread::current().id(), Instant::now());
     let (last_check, raised) = (AtomicU64::new(0), OnceLock::new());
     // Python runs signal handlers on its main thread only, so helpers just watch the outcome.
@@ -40,10 +42,11 @@ pub fn run<T: Send>(
         }
         raised.get().is_some()
     };
-    let result = py.detach(|| kernel(Executor::new(threads, &stop)));
+    let result =
+        py.detach(|| catch_unwind(AssertUnwindSafe(|| kernel(Executor::new(threads, &stop)))));
     match raised.into_inner() {
         Some(error) => Err(error),
-        None => result.map_err(to_python),
+        None => result.map_err(panic_to_python)?.map_err(to_python),
     }
 }
 
@@ -51,6 +54,13 @@ pub fn to_python(error: Error) -> PyErr {
     let cause = match error {
         Error::Interrupted => return PyKeyboardInterrupt::new_err(()),
         Error::Invalid(message) => return PyValueError::new_err(message),
+        Error::NoRoom { bytes } => {
+            let gigabytes = bytes as f64 / 1e9;
+            return survey_error(format!(
+                "This needs a table of {gigabytes:.1} GB, which does not fit in memory. Use fewer \
+                 groups, levels, points or replicates at a time."
+            ));
+        }
         Error::NoConvergence { .. } => "no_convergence",
         Error::NoValidStart => "no_valid_start",
         Error::Overflow => "overflow",
@@ -58,19 +68,38 @@ pub fn to_python(error: Error) -> PyErr {
     KernelError::new_err((cause, error.to_string()))
 }
 
-fn threads(py: Python) -> PyResult<usize> {
+/// PyO3's own exception for a panic is no `Exception`, so it would pass most handlers.
+fn panic_to_python(payload: Box<dyn Any + Send>) -> PyErr {
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    let reason = text.or(payload.downcast_ref::<&str>().copied()).unwrap_or("no reason given");
+    survey_error(format!(
+        "A kernel failed ({reason}). That is a fault in surveyfit: please report it."
+    ))
+}
+
+fn survey_error(message: String) -> PyErr {
+    let make = |py: Python| {
+        let class = py.import("surveyfit._errors")?.getattr("SurveyError")?;
+        Ok(PyErr::from_value(class.call1((message,))?))
+    };
+    Python::attach(make).unwrap_or_else(|error: PyErr| error)
+}
+
+/// Whether a table of numbers with these lengths fits in memory.
+#[pyfunction]
+pub fn has_room(lengths: Vec<usize>) -> bool {
+    surveyfit_core::memory::require_room(&lengths).is_ok()
+}
+
+fn threads() -> PyResult<usize> {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
     let setting = std::env::var("SURVEYFIT_THREADS").unwrap_or_default();
     match setting.trim().parse() {
         Ok(threads @ 1..=MOST_THREADS) => Ok(threads),
         _ if setting.is_empty() => Ok(*CORES),
-        _ => {
-            let message = format!(
-                "SURVEYFIT_THREADS is {setting:?}; set it to a whole number from 1 to {MOST_THREADS}, or unset it."
-            );
-            let class = py.import("surveyfit._errors")?.getattr("SurveyError")?;
-            Err(PyErr::from_value(class.call1((message,))?))
-        }
+        _ => Err(survey_error(format!(
+            "SURVEYFIT_THREADS is {setting:?}; set it to a whole number from 1 to {MOST_THREADS}, or unset it."
+        ))),
     }
 }

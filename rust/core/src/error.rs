@@ -9,6 +9,8 @@ pub enum Error {
     NoValidStart,
     #[error("sums of squares exceed the range of floating-point numbers")]
     Overflow,
+    #[error("no room for a table of {bytes} bytes")]
+    NoRoom { bytes: usize },
     /// The caller broke a kernel's contract.
     #[error("{0}")]
     Invalid(String),

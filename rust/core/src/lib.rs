@@ -14,6 +14,7 @@ mod error;
 pub mod glm;
 mod helpers;
 pub mod linalg;
+pub mod memory;
 pub mod outcomes;
 mod outer_products;
 pub mod parallel;

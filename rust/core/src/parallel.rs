@@ -7,6 +7,7 @@ use ndarray::{Array, Dimension};
 
 use crate::data::{BLOCK, Block, Rows};
 use crate::helpers::Helpers;
+use crate::memory::require_room;
 use crate::{Error, Result};
 
 /// The fewest rows worth handing to a thread.
@@ -151,6 +152,7 @@ impl<'a> Executor<'a> {
         let fewest = if rows.len() >= 2 * SEGMENT { 2 } else { 1 };
         let worthwhile = (rows.len() / SEGMENT.max(summary_len)).max(fewest);
         let count = 1usize << worthwhile.ilog2();
+        require_room(&[summary_len, count.min(self.threads() + 1)])?;
         let length = rows.len().div_ceil(count).next_multiple_of(BLOCK);
         self.reduce(0..count, |segment| {
             let start = (segment * length).min(rows.len());

@@ -15,6 +15,7 @@ use super::likelihood::Projection;
 use super::prior::{Spread, chi_squared};
 use super::{Likelihood, Patterns, Prior, Quadratic, factorise};
 use crate::Result;
+use crate::memory::zeros;
 use crate::parallel::Executor;
 
 /// In the warm-up, the quadratic moves to the mean of the draws after this many, then twice as
@@ -73,7 +74,7 @@ impl Sampler {
     /// Population coefficients, by chain and draw.
     pub fn draw(&mut self, count: usize, executor: Executor) -> Result<Array3<f64>> {
         let model = &self.model;
-        let mut draws = Array3::zeros((self.chains.len(), count, model.likelihood.width()));
+        let mut draws = zeros((self.chains.len(), count, model.likelihood.width()))?;
         let tasks = self.chains.iter_mut().zip(draws.outer_iter_mut());
         let run = |(chain, out): (&mut Chain, _)| chain.draw(model, out, executor.serial());
         executor.map(tasks, run)?.into_iter().collect::<Result<()>>()?;

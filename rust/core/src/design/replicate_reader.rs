@@ -174,10 +174,14 @@ fn read_unadjusted(replicates: &Replicates, block: Block, chosen: &[usize], out:
             }
         }
         Base::Jackknife { units, .. } | Base::Counts { units, .. } => {
-            let mut codes = [0; BLOCK];
+            let (mut codes, varied) = ([0; BLOCK], replicates.varied());
             units.read(block, &mut codes);
             for (&replicate, out) in chosen.iter().zip(&mut *out) {
-                replicates.base.unit_factors(replicate, &codes[..block.len()], &mut out.0);
+                if replicate < varied {
+                    replicates.base.unit_factors(replicate, &codes[..block.len()], &mut out.0);
+                } else {
+                    out.fill(1.0);
+                }
             }
         }
     }

@@ -7,6 +7,7 @@ use ndarray::{Array2, ArrayView2, Axis, s};
 use super::{Adjustment, Entries, LaneReader, Piece, cell_totals, width};
 use crate::Result;
 use crate::data::{Block, Codes, Column, Rows};
+use crate::memory::zeros;
 use crate::parallel::Executor;
 use crate::simd::vectorise_within_rows;
 use crate::terms::{LANES, Lanes};
@@ -37,6 +38,8 @@ pub enum Base {
 pub struct Replicates {
     pub weights: Column,
     pub base: Base,
+    /// Any beyond the base's own have the main weights, until they are adjusted.
+    pub count: usize,
     /// Applied in order.
     pub adjustments: Vec<Adjustment>,
 }
@@ -75,6 +78,10 @@ impl Base {
 
 impl Replicates {
     pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub(super) fn varied(&self) -> usize {
         match &self.base {
             Base::Columns { columns, .. } => columns.len(),
             Base::Jackknife { deleted, .. } => deleted.len(),
@@ -117,7 +124,8 @@ impl Replicates {
         if let Some(units) = self
             .base
             .units()
-            .filter(|units| self.adjustments.is_empty() && units.count * width <= UNIT_TABLE_CELLS)
+            .filter(|_| self.adjustments.is_empty() && self.count == self.varied())
+            .filter(|units| units.count * width <= UNIT_TABLE_CELLS)
         {
             let weighted =
                 |piece: &Piece| Piece { weights: Some(self.weights.clone()), ..piece.clone() };
@@ -126,7 +134,7 @@ impl Replicates {
                 cell_totals(&pieces, units.count, |row| units.values[row] as usize, executor)?;
             return self.totals_from_units(totals.view(), chosen, executor);
         }
-        let mut totals = Array2::zeros((chosen.len(), width));
+        let mut totals = zeros((chosen.len(), width))?;
         for piece in pieces {
             let (own, width) = (Piece { offset: 0, ..piece.unweighted() }, piece.scores.width());
             let swept = self.rows_to_sweep(&piece.rows);
@@ -167,7 +175,7 @@ impl Replicates {
         chosen: &[usize],
         executor: Executor,
     ) -> Result<Array2<f64>> {
-        let mut totals = Array2::zeros((chosen.len(), units.ncols()));
+        let mut totals = zeros((chosen.len(), units.ncols()))?;
         if let Base::Jackknife { deleted, first, end, .. } = &self.base {
             let whole = units.sum_axis(Axis(0));
             let (mut stratum, mut stratum_total) = (0..0, whole.clone());

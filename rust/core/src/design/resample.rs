@@ -5,6 +5,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::Result;
+use crate::memory::require_room;
 use crate::parallel::Executor;
 
 /// How often each unit comes up, by unit and replicate, in n − 1 draws from each stratum of n
@@ -16,6 +17,7 @@ pub fn bootstrap_counts(
     executor: Executor,
 ) -> Result<Array2<u8>> {
     let units = starts[starts.len() - 1] as usize;
+    require_room(&[units, replicates.div_ceil(size_of::<f64>())])?;
     let (mut counts, mut replicate) = (Array2::zeros((units, replicates)), 0);
     let draw = |replicate: usize| {
         let mut random = ChaCha8Rng::seed_from_u64(seed);

@@ -7,6 +7,7 @@ use ndarray::{Array2, ArrayView2, ArrayViewMut2};
 
 use crate::Result;
 use crate::data::{BLOCK, Block, Column, Rows};
+use crate::memory::zeros;
 use crate::parallel::Executor;
 use crate::simd::{Strip, Vector, prefetch};
 
@@ -157,7 +158,7 @@ fn sum_over_pieces(
     executor: Executor,
     add: impl Fn(&Piece, &mut dyn Iterator<Item = Block>, &mut [f64]) + Sync,
 ) -> Result<Array2<f64>> {
-    let mut totals = Array2::zeros((height, width(pieces)));
+    let mut totals = zeros((height, width(pieces)))?;
     for piece in pieces {
         let (own, width) = (Piece { offset: 0, ..piece.clone() }, piece.scores.width());
         let table = executor.summarise(&piece.rows, height * width, |blocks| {
@@ -237,7 +238,7 @@ pub fn row_products(other: &Piece, pieces: &[Piece], executor: Executor) -> Resu
 pub fn row_values(piece: &Piece, map: ArrayView2<f64>, executor: Executor) -> Result<Array2<f64>> {
     let (map, own) = (map.as_standard_layout(), Piece { offset: 0, ..piece.clone() });
     let (width, map) = (map.ncols(), map.as_slice().expect("standard layout"));
-    let mut values = Array2::zeros((piece.rows.len(), width));
+    let mut values = zeros((piece.rows.len(), width))?;
     executor.fill(
         &piece.rows,
         values.as_slice_mut().expect("standard layout"),

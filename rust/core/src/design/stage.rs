@@ -9,6 +9,7 @@ use super::products::{HalfProducts, SparseTotal};
 use super::{Piece, Products, cell_totals, width};
 use crate::Result;
 use crate::data::{Codes, Rows};
+use crate::memory::require_room;
 use crate::parallel::{Executor, Merge};
 
 /// Up to this many numbers, unit totals are held as a dense table.
@@ -69,6 +70,8 @@ impl Stage {
         lead: usize,
         executor: Executor,
     ) -> Result<Products> {
+        // Each thread has a matrix, and the total has another.
+        require_room(&[width(pieces), width(pieces) - lead, executor.threads() + 1])?;
         if self.units.count.saturating_mul(width(pieces)) <= DENSE_CELLS {
             self.dense_covariance(pieces, lead, executor)
         } else if pieces.iter().any(|piece| piece.scores.adder().is_some()) {

@@ -11,6 +11,7 @@ use super::{Cox, RiskSets};
 use crate::Result;
 use crate::data::{BLOCK, Block, Column};
 use crate::design::{Adder, Entries, Filler, Scores, Weights};
+use crate::memory::require_room;
 use crate::parallel::Executor;
 use crate::simd::{Strip, add_scaled, exponentiate, prefetch};
 use crate::terms::{Matrix, Tile};
@@ -45,6 +46,7 @@ impl CoxScores {
     ) -> Result<Self> {
         let risks = model.risks(coefficients, Weights::Main(weights), executor)?;
         let width = model.active.len();
+        require_room(&[model.sets.slots(), width])?;
         let mut drifts = vec![0.0; model.sets.slots() * width];
         let (mut tied_slots, mut event_sums) = (HashMap::default(), Vec::new());
         model.sweep(&risks, model.whole_timeline(), |slot, at_risk, events| {

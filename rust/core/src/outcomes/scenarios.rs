@@ -11,6 +11,7 @@ use super::mapping::{Buffer, EMPTY, Means, flat_mut};
 use crate::Result;
 use crate::data::{Block, Column, Rows};
 use crate::design::{Filler, LaneReader, Replicates, Scores};
+use crate::memory::zeros;
 use crate::parallel::Executor;
 use crate::simd::{Strip, Vector, vectorise_within_rows};
 use crate::terms::{LANES, Lanes, Matrix, RUN, Tile};
@@ -109,7 +110,7 @@ impl Scenarios {
         let totals = Array2::from_shape_fn((self.count, means), |(k, mean)| {
             sums[k / LANES * per_set + mean][k % LANES]
         });
-        let mut slopes = Array4::zeros((self.count, means, predictors, self.matrix.width()));
+        let mut slopes = zeros((self.count, means, predictors, self.matrix.width()))?;
         for table in 0..means * predictors {
             let own = sums
                 .chunks_exact(per_set)

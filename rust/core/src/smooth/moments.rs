@@ -8,6 +8,7 @@ use super::{Kernel, Lattice};
 use crate::Result;
 use crate::data::{BLOCK, Block, Codes, Column};
 use crate::design::{Entries, Filler, Scores};
+use crate::memory::zeros;
 use crate::parallel::Executor;
 use crate::simd::Strip;
 
@@ -97,7 +98,7 @@ pub fn local_sums(
     let per_bin: usize = orders.iter().sum();
     let outputs: usize = orders.iter().map(|order| order.saturating_sub(1)).sum();
     let (step, highest) = (lattice.width / bandwidth, orders.into_iter().max().unwrap_or(0));
-    let mut sums = Array3::zeros((points.len(), outputs, moments.nrows()));
+    let mut sums = zeros((points.len(), outputs, moments.nrows()))?;
     executor.map(sums.axis_iter_mut(Axis(0)).zip(points), |(mut sums, &point)| {
         let (bins, edge) = lattice.around(point, kernel.reach() * bandwidth);
         let mut mixing = Array2::zeros((outputs, bins.len() * per_bin));

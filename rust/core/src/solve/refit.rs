@@ -9,6 +9,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::{Information, Newton, Objective, ReplicateScores, Solution};
 use crate::design::{Replicates, Weights};
+use crate::memory::require_room;
 use crate::parallel::Executor;
 use crate::{Error, Result};
 
@@ -141,6 +142,8 @@ pub fn refit(
     executor: Executor,
 ) -> Result<Refits> {
     let (count, width) = (replicates.count(), solution.coefficients.len());
+    // The coefficients, their nudged copy, and the scores of a pass.
+    require_room(&[count, width, 3])?;
     let mut coefficients = Array2::from_shape_fn((count, width), |(_, k)| solution.coefficients[k]);
     if count == 0 || !solution.factor.kept.contains(&true) {
         return Ok(Refits { coefficients, flat_directions: Vec::new() });

@@ -4,6 +4,7 @@ use ndarray::{Array2, ArrayView2};
 
 use crate::Result;
 use crate::data::{BLOCK, Column, Rows};
+use crate::memory::zeros;
 use crate::parallel::{Executor, SEGMENT};
 
 /// B-splines on a non-decreasing knot sequence whose ends are each repeated `degree + 1` times.
@@ -52,7 +53,7 @@ impl Spline {
         mixing: ArrayView2<f64>,
         executor: Executor,
     ) -> Result<Array2<f64>> {
-        let (rows, mut basis) = (Rows::All(x.len()), Array2::zeros((mixing.ncols(), x.len())));
+        let (rows, mut basis) = (Rows::All(x.len()), zeros((mixing.ncols(), x.len()))?);
         let segments = basis.axis_chunks_iter_mut(ndarray::Axis(1), SEGMENT).enumerate();
         executor.map(segments, |(segment, mut out)| {
             let (start, mut values) = (segment * SEGMENT, [0.0; BLOCK]);
