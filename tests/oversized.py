@@ -4,9 +4,11 @@ import gzip
 import io
 import resource
 import sys
+import warnings
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 import surveyfit as sf
@@ -105,9 +107,40 @@ def archives():
             sf.read(name)
 
 
+def tables():
+    """Each would take over 1 GB."""
+    k = np.arange(60_000)
+    frame = pl.DataFrame({"id": k, "pair": k // 2, "psu": k % 3_000, "g": k % 700, "y": np.sin(k)})
+    design = sf.Design(frame, psu="psu")
+    jackknife, points = design.to_replicates("jackknife"), np.linspace(0, 6e4, 50_000)
+    for work in [
+        lambda: sf.mean(design, "y", by="pair").vcov,
+        lambda: sf.mean(jackknife, "y", by="pair"),
+        lambda: sf.quantile(design, "y", 0.5, by="pair").vcov,
+        lambda: sf.proportion(jackknife, pl.col("id") % 900, by=pl.col("id") // 200),
+        lambda: sf.proportion(design, pl.col("id") % 900, by="id"),
+        lambda: sf.mean(sf.calibrate(design, [("g",)]), "y", by="id"),
+        lambda: sf.quantile(design, "y", np.linspace(0.1, 0.9, 3_000), by="pair"),
+        lambda: sf.mean(design, "y", by="pair").contrast(lambda b: b - b[0]),
+        lambda: sf.mean(sf.Design(frame, strata="id", lonely_psu="center"), "y", by="pair"),
+        lambda: sf.mixed(design, "y ~ C(g)", group="psu"),
+        lambda: sf.smooth(jackknife, "y ~ id", at=points, bandwidth=50),
+        lambda: sf.glm(design, "y ~ id").predict(frame).vcov,
+        lambda: sf.glm(design, "y ~ C(g)").influence(),
+        lambda: sf.Design(frame).to_replicates("bootstrap", count=60_000),
+    ]:
+        with pytest.raises(sf.SurveyError, match="does not fit in memory"):
+            work()
+
+
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", sf.SurveyWarning)
     resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
     resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
-    {"formulas": formulas, "jobs": jobs, "codebooks": codebooks, "archives": archives}[
-        sys.argv[1]
-    ]()
+    {
+        "formulas": formulas,
+        "jobs": jobs,
+        "codebooks": codebooks,
+        "archives": archives,
+        "tables": tables,
+    }[sys.argv[1]]()

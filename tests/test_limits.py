@@ -10,7 +10,7 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 
 
-@pytest.mark.parametrize("parser", ["formulas", "jobs", "codebooks", "archives"])
+@pytest.mark.parametrize("parser", ["formulas", "jobs", "codebooks", "archives", "tables"])
 def test_limits_hold_under_a_memory_cap(parser, tmp_path):
     # Each thread's stack counts against the cap.
     threads = dict.fromkeys(

@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 import surveyfit as sf
 from support import column, design
@@ -107,3 +108,9 @@ def test_the_nhanes_table_gives_the_prevalence_that_sas_does():
 def test_the_simulator_is_seeded():
     assert sf.datasets.simulate(500, seed=1).equals(sf.datasets.simulate(500, seed=1))
     assert not sf.datasets.simulate(500, seed=1).equals(sf.datasets.simulate(500, seed=2))
+
+
+def test_a_kernels_panic_is_a_survey_error():
+    beyond = np.array([5], np.uint32)
+    with pytest.raises(sf.SurveyError, match="fault in surveyfit"):
+        _core.span(np.ones(3), beyond)

@@ -40,6 +40,6 @@ def run(repeats: int = 500) -> list[Check]:
         checks += [
             Check(f"Unweighted {term}: bias", None, biases[0, k]),
             Check(f"Weighted {term}: bias", None, biases[1, k], (-0.02, 0.02)),
-            Check(f"Weighted {term}: coverage, %", None, covered[1, k], (90, 98)),
+            Check(f"Weighted {term}: coverage, %", None, covered[1, k], (92, 98)),
         ]
     return checks

@@ -12,7 +12,13 @@ from surveyfit import _core
 from surveyfit._arguments import as_numbers, number, one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By, Groups
-from surveyfit._descriptive.statistic import GroupedRows, Measure, divide, plan_means
+from surveyfit._descriptive.statistic import (
+    NUMBERS_PER_ESTIMATE,
+    GroupedRows,
+    Measure,
+    divide,
+    plan_means,
+)
 from surveyfit._descriptive.tabulation import (
     Summary,
     Tabulation,
@@ -23,6 +29,7 @@ from surveyfit._descriptive.tabulation import (
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.variance import Deferred, Replicated, Uncertainty, standard_errors
 from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._memory import require_room
 from surveyfit._results.distributions import t_multiplier
 from surveyfit._types import Floats
 
@@ -56,6 +63,8 @@ def quantile(
     wanted = read_quantiles(quantiles)
     columns = read_numbers(design, y)
     groups = Groups.of(design._data, by)
+    count = groups.count * len(wanted) * len(columns)
+    require_room([count, NUMBERS_PER_ESTIMATE], f"A table of {count:,} quantiles")
     asked = np.tile(wanted, (groups.count, 1))
     distributions, shares = [], []
     for column in columns:

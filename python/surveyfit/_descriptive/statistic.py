@@ -16,7 +16,11 @@ from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import SurveyError, listing
+from surveyfit._memory import require_room
 from surveyfit._types import Floats, Integers, Numbers, Rows
+
+# Its totals, domain, labels and columns in the table.
+NUMBERS_PER_ESTIMATE = 24
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,9 @@ class GroupedRows:
 
     def plan_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:
         """By group and measure."""
-        flat = summing(_core.cell_totals, [self.scores(measures)])
+        piece = self.scores(measures)
+        require_room([piece.end, NUMBERS_PER_ESTIMATE], f"A table of {piece.end:,} estimates")
+        flat = summing(_core.cell_totals, [piece])
         return Plan(lambda flat: _checked(flat.reshape(self.groups.count, -1), measures), flat)
 
     def plan_replicate_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:

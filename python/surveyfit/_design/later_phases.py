@@ -52,13 +52,14 @@ def _moved(replicates: Replicates, own: range, shares: Floats, balance: Correcti
     def only_in_own(matrix: KernelMatrix, coefficients: Floats) -> Adjustment:
         every = np.zeros((replicates.count, coefficients.shape[1]))
         every[own] = coefficients
-        return Adjustment(matrix, Ratio("linear"), every, is_sampling=True)
+        return Adjustment(matrix, Ratio("linear"), every)
 
     by_group = KernelTerm([0], [0], np.arange(len(own)))
     moving = KernelTerms([moves], [KernelFactor(groups, None, len(own))], (by_group,))
     # The step would have answered the moves with other weights, which keep its totals.
     moved = _core.term_scores(balance.matrix, balance.rows, moves * balance.factor)
     answers = -_core.cell_totals([moved], groups) @ balance.inverse
-    return replicates.then(only_in_own(KernelMatrix(moving), np.eye(len(own)))).then(
+    sampled = replace(only_in_own(KernelMatrix(moving), np.eye(len(own))), is_sampling=True)
+    return replicates.then(sampled).then(
         only_in_own(balance.matrix, answers).scaled(balance.loading)
     )

@@ -14,9 +14,11 @@ from surveyfit._data.plans import Plan, known, summing
 from surveyfit._design.products import Products
 from surveyfit._design.stages import Stage
 from surveyfit._errors import SurveyError
+from surveyfit._memory import require_room
 from surveyfit._types import Flags, Floats, Indices, Integers
 
 LONELY_RULES = ("error", "certainty", "center", "average")
+_MERGE = "Merge the strata that have one PSU, or use fewer groups at a time."
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Reach:
     def of(stage: Stage, found: "_core.Coverage") -> "Reach":
         is_lonely = stage.lonely
         pairs = found.single_unit_strata[is_lonely[found.single_unit_strata[:, 1]]]
+        # The flags take a byte each, but the rules make numbers of them.
+        require_room([len(found.strata), is_lonely.sum(), 2], "The rule for lonely PSUs", _MERGE)
         lonely = np.zeros((len(found.strata), is_lonely.sum()), bool)
         lonely[pairs[:, 0], np.cumsum(is_lonely)[pairs[:, 1]] - 1] = True
         return Reach(found.strata, found.stratum_units, lonely)

@@ -17,6 +17,7 @@ from surveyfit._design.base import BaseDesign, refuse_negative_weights, require_
 from surveyfit._design.variance import Known
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
+from surveyfit._memory import require_room
 from surveyfit._multilevel.random_intercept import Levels, RandomIntercept, fit_random_intercept
 from surveyfit._regression.families import Response
 from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
@@ -114,6 +115,7 @@ def mixed(
     )
     for caution in start.cautions():
         notes.warn(caution)
+    require_room([height, len(start.layout.labels), 4], "The rows' influence", "Use fewer terms.")
     fit = fit_random_intercept(start, Levels(groups, upper, totals * scales))
     estimates = fit.estimates
 

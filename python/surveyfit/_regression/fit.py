@@ -15,6 +15,7 @@ from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Table, nullable, read_only
 from surveyfit._errors import Notes, SurveyError, warn
 from surveyfit._formula.parsing import term_name
+from surveyfit._memory import require_room
 from surveyfit._regression.margins import Margins, margins_of
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.predictions import NewData, Predictions
@@ -199,7 +200,9 @@ class Fit(TestedEstimates):
         names = self._keys.get_column("term") if self._keys.width == 1 else self._row_names()
         if len(set(names)) < len(names):
             names = [f"{name} #{k}" for k, name in enumerate(names)]
-        columns = np.zeros((len(self._estimates), self._sample.design._data.height))
+        shape = len(self._estimates), self._sample.design._data.height
+        require_room([*shape, 3], "The influence values", "Fit fewer groups or terms at a time.")
+        columns = np.zeros(shape)
         for model, own in self._own_rows():
             columns[own, indexer(model.rows)] = model.influence().T
         columns[np.isnan(self._estimates)] = np.nan

@@ -10,6 +10,7 @@ import polars as pl
 from surveyfit._arguments import number
 from surveyfit._data.coding import label, labels
 from surveyfit._errors import SurveyError, nearest
+from surveyfit._memory import require_room
 from surveyfit._types import Floats
 
 
@@ -75,7 +76,9 @@ def _smooth(given: Callable[[Floats], Any], estimates: Floats, errors: Floats) -
     # its error, over which the delta method already takes the function as linear.
     sizes, spreads = np.abs(estimates), np.nan_to_num(errors)
     steps = np.maximum(1e-3 * np.minimum(sizes, spreads), 1e-6 * np.maximum(sizes, 1e-2 * spreads))
-    jacobian = np.zeros((len(function(estimates)), len(estimates)))
+    shape = len(function(estimates)), len(estimates)
+    require_room([*shape, 3], f"The derivatives of {shape[0]:,} contrasts")
+    jacobian = np.zeros(shape)
     for position in np.flatnonzero(~np.isnan(estimates)).tolist():
         step = steps[position] or 1e-6
         jacobian[:, position] = (4 * slope(position, step / 2) - slope(position, step)) / 3

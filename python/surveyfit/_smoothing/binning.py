@@ -16,6 +16,7 @@ from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import side_by_side
 from surveyfit._errors import SurveyError
+from surveyfit._memory import require_room
 from surveyfit._smoothing.kernels import Kernel
 from surveyfit._types import Floats, Integers, Numbers, Rows
 
@@ -150,4 +151,6 @@ def in_replicates(
         estimates.append(
             estimate(np.hstack([_kernels.replicate_totals(*p, chosen) for p in parts]))
         )
+        if start == 0:
+            require_room([replicates.count, estimates[0].shape[1], 4], "The replicates' curves")
     return np.vstack(estimates)
