@@ -1,6 +1,6 @@
 """A base for objects that do not change once made."""
 
-import copy
+from collections.abc import Collection
 from typing import Any, Self
 
 
@@ -13,6 +13,13 @@ class Frozen:
         object.__setattr__(self, name, value)
 
     def _with(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(changes)
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
         return changed
+
+    def __copy__(self) -> Self:
+        return self._with()
+
+    def _keeping(self, columns: Collection[str]) -> Self:
+        """Without the other columns of any data that it holds."""
+        return self

@@ -182,7 +182,7 @@ def test_table_layout():
     [
         (lambda: sf.mean(design(), "g"), "'g'.*must be numeric"),
         (lambda: sf.mean(design(), []), "names no variable"),
-        (lambda: sf.total(design(), pl.col("y") / pl.col("sick")), "'y' is inf"),
+        (lambda: sf.total(design(), pl.col("y") / pl.col("sick")), "'y / sick' is inf"),
         (lambda: sf.mean(design(), "y", by=["g", "g"]), "twice"),
         (lambda: sf.mean(design().filter(pl.lit(False)), "y"), "domain is empty"),
         (lambda: sf.mean(design(), "y", by=pl.lit(None)), "domain is empty"),

@@ -83,6 +83,9 @@ def _analyse(design: Any, step: Step, seed: int, advice: Advice, notes: list[str
         options["seed"] = seed
     if step.kind == "quantile":
         options.setdefault("quantiles", 0.5)
+    # The library's name for it is taken by the input's missing codes.
+    if options.pop("missing_level", False):
+        options["missing"] = "level"
     with recorded(advice) as messages:
         result = function(design, **options)
         table = result.table(**table_options)

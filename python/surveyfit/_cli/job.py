@@ -90,9 +90,7 @@ def named_columns(given: dict[str, Any], declared: Settings) -> list[str]:
         elif key in declared and declared[key].role == "formula":
             from surveyfit._formula.parsing import parse_formula
 
-            formula = parse_formula(value, ["."])
-            variables = [*formula.predictors, *as_list(formula.outcome)]
-            names += [name for variable in variables for name in variable.columns if name != "."]
+            names += [name for name in parse_formula(value, ["."]).columns if name != "."]
     return names
 
 

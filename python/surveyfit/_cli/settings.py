@@ -201,6 +201,7 @@ ANALYSES = {
             "interval": Setting(
                 "default: logit", choices=_Choices("_descriptive.intervals", "INTERVALS")
             ),
+            "missing_level": Setting("count missing values as a last level", bool),
             "reliability": Setting("add the NCHS verdict on each share", bool),
         },
     ),

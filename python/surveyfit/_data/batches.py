@@ -22,6 +22,11 @@ from surveyfit._types import Indices
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# A step takes up to 15 of Python's 1,000 frames.
+_STEPS_TO_A_MILESTONE = 18
+# A batch keeps every step's value, and a derived column of 8 bytes is three steps.
+_BYTES_TO_A_MILESTONE = 8 * _STEPS_TO_A_MILESTONE // 3
+
 
 @dataclass
 class Batch:
@@ -35,9 +40,11 @@ class Batch:
 
     def value(self, recipe: "Streamed") -> Any:
         if id(recipe) not in self.values:
-            arguments = substitute(recipe.arguments, self.value)
-            leading = [self] if recipe.reads_batch else []
-            self.values[id(recipe)] = recipe.function(*leading, *arguments)
+            for each in (*recipe.milestones, recipe):
+                if id(each) not in self.values:
+                    arguments = substitute(each.arguments, self.value)
+                    leading = [self] if each.reads_batch else []
+                    self.values[id(each)] = each.function(*leading, *arguments)
         return self.values[id(recipe)]
 
 
@@ -148,6 +155,11 @@ class Streamed:
     """For a selection of rows, how many there are, once that is known."""
     row_bytes: int = 0
     """What it reads for each row, apart from those columns."""
+    milestones: "tuple[Streamed, ...]" = ()
+    """Every so many of the recipes that it builds on, earliest first. Running or pickling those
+    first keeps recursion shallow, however long the chain."""
+    steps: int = 0
+    """Its distance from the nearest of those."""
 
     def __post_init__(self) -> None:
         self.kept: Streamed | None = None
@@ -157,12 +169,13 @@ class Streamed:
         vars(self).update(state, kept=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {"milestones": self.milestones} | fields
 
     @functools.cached_property
     def empty(self) -> Any:
         """Its value on no rows, which has its name, type and width."""
-        arguments = without_rows(self.arguments)
+        arguments = without_rows((self.milestones, self.arguments))[1]
         if not self.reads_batch:
             return self.function(*arguments)
         schema = {name: self.source.schema[name] for name in self.columns}
@@ -280,6 +293,15 @@ def _columns(recipes: list[Streamed]) -> frozenset[str]:
     return frozenset().union(*(recipe.columns for recipe in recipes))
 
 
+def _milestones(recipes: list[Streamed]) -> tuple[Streamed, ...]:
+    found: dict[Streamed, None] = {}
+    for recipe in recipes:
+        found |= dict.fromkeys(recipe.milestones)
+        if recipe.steps == _STEPS_TO_A_MILESTONE:
+            found[recipe] = None
+    return tuple(found)
+
+
 def without_rows(value: T) -> T:
     return substitute(value, lambda recipe: recipe.empty)
 
@@ -288,6 +310,8 @@ def deferred(kind: type[Streamed], function: Callable[..., T], arguments: tuple[
     if not (recipes := recipes_in(arguments)):
         return function(*arguments)
     recipe = kind(recipes[0].source, function, arguments, _columns(recipes))
+    recipe.milestones = _milestones(recipes)
+    recipe.steps = 1 + max(each.steps % _STEPS_TO_A_MILESTONE for each in recipes)
     # Mistakes of name and type show here, and not in the middle of a pass.
     _ = recipe.empty
     return cast(T, recipe)
@@ -303,6 +327,7 @@ def by_batch(function: Callable[..., T], *arguments: Any) -> Iterator[T]:
     if not (recipes := recipes_in(arguments)):
         return iter([function(*arguments)])
     row_bytes = sum(recipe.row_bytes for recipe in recipes)
+    row_bytes += _BYTES_TO_A_MILESTONE * len(_milestones(recipes))
     return recipes[0].source.run(Task(function, arguments, _columns(recipes), row_bytes))
 
 

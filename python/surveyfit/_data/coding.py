@@ -11,11 +11,15 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._data.batches import Streamed, by_row, recipes_in
 from surveyfit._data.frames import is_borrowable_number
+from surveyfit._data.labels import label as label
+from surveyfit._data.labels import warn_of_lookalikes
 from surveyfit._data.plans import Plan, all_of, collecting, known, summing
 from surveyfit._errors import SurveyError
 from surveyfit._types import Floats, Indices, Integers, Rows
 
 MISSING = np.iinfo(np.uint32).max
+# More labels than this are identifiers, and too slow to read one by one.
+_MOST_LABELS_READ = 5_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,10 @@ class Codes:
         # Polars plans a query for `gather`, which shows on small data, and not for indexing.
         in_memory = isinstance(series, pl.Series)
         return series[self.examples] if in_memory else series.gather(self.examples)
+
+    def check_labels(self, series: pl.Series) -> None:
+        if isinstance(series.dtype, pl.String | pl.Categorical) and self.count <= _MOST_LABELS_READ:
+            warn_of_lookalikes(self.labels_in(series))
 
     def tally(self, rows: Rows) -> Integers:
         return self.plan_tally(rows).result()
@@ -94,6 +102,8 @@ class Categories:
     def of_each(columns: Sequence[pl.Series]) -> list["Categories"]:
         """In one pass."""
         coded = all_of(plan_codes([column]) for column in columns).result()
+        for column, codes in zip(columns, coded, strict=True):
+            codes.check_labels(column)
         return [Categories(*pair) for pair in zip(columns, coded, strict=True)]
 
     def levels(self, codes: Integers | None = None) -> pl.Series:
@@ -225,13 +235,6 @@ def _sortable(series: pl.Series) -> pl.Series:
             "Convert it to text or numbers."
         )
     return series.rank("dense")
-
-
-def label(value: object) -> str:
-    """A level as it appears in terms and messages: 2, even when stored as 2.0."""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
-        return str(int(value))
-    return str(value)
 
 
 def labels(levels: pl.Series) -> list[str]:

@@ -1,34 +1,43 @@
 """Turning what users pass into Polars frames and columns."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NoReturn, cast
 
+import numpy as np
 import polars as pl
 
+from surveyfit._arguments import as_list
 from surveyfit._data.batches import Source, by_batch, by_row, recipes_in
+from surveyfit._data.descriptions import describe
+from surveyfit._data.foreign import Orders, from_arrow, from_pandas
 from surveyfit._data.scanned_frame import ScannedFrame
 from surveyfit._errors import SurveyError, nearest, polars_errors
 from surveyfit._types import Column, Rows
 
 MOST_ROWS = 2**32 - 2
+# Copying these takes about a millisecond. Larger frames are read where they lie.
+_MOST_CELLS_COPIED = 500_000
 _DECIMAL_CODE = r"^0[0-9]+\.|\.[0-9]*0$"
 
 
 def as_frame(data: Any) -> pl.DataFrame:
     pandas = sys.modules.get("pandas")
+    orders = listed_orders(data)
     with polars_errors("The data could not be loaded"):
         if isinstance(data, pl.DataFrame):
-            frame = data.clone()
+            frame = _detached(data)
         elif isinstance(data, Source | ScannedFrame):
             frame = cast(pl.DataFrame, ScannedFrame.of(data) if isinstance(data, Source) else data)
         elif isinstance(data, pl.LazyFrame):
-            frame = data.collect()
+            frame = _detached(data.collect())
         elif pandas is not None and isinstance(data, pandas.DataFrame):
-            frame = _from_pandas(data)
+            frame, orders = from_pandas(data)
         elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pl.Series):
-            frame = pl.DataFrame(data)
+            frame, orders = from_arrow(data)
+            frame = _detached(frame)
         else:
             raise SurveyError(
                 f"The data is a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, "
@@ -36,7 +45,28 @@ def as_frame(data: Any) -> pl.DataFrame:
             )
     if not 0 < frame.height <= MOST_ROWS:
         raise SurveyError(f"The data has {frame.height:,} rows; it needs 1 to {MOST_ROWS:,}.")
+    if orders:
+        vars(frame)["_listed_orders"] = orders
     return frame
+
+
+def listed_orders(frame: Any) -> Orders:
+    """Those of the pandas frame that `as_frame` made it from. No Polars type can hold them."""
+    return vars(frame).get("_listed_orders", {}) if isinstance(frame, pl.DataFrame) else {}
+
+
+def _detached(frame: pl.DataFrame) -> pl.DataFrame:
+    """Polars may be looking at a NumPy array that its owner can still edit, and does not say so."""
+    if frame.height * frame.width > _MOST_CELLS_COPIED or frame.is_empty():
+        return frame.clone()
+    return frame[np.arange(frame.height, dtype=np.uint32)]
+
+
+def own_copy(value: Any) -> Any:
+    """Of an array or a Series, which may share its memory with one."""
+    if isinstance(value, pl.Series) and value.dtype.is_numeric():
+        return value[np.arange(len(value), dtype=np.uint32)]
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def as_loaded_frame(data: Any) -> pl.DataFrame:
@@ -54,33 +84,19 @@ def subset(frame: Any, names: Iterable[str]) -> pl.DataFrame:
     return pick(frame, list(names))
 
 
+def narrowed(frame: Any, names: Collection[str]) -> pl.DataFrame:
+    """With no columns but these, and all its rows."""
+    kept = [name for name in frame.columns if name in names]
+    if isinstance(frame, ScannedFrame):
+        return cast(
+            pl.DataFrame, replace(frame, series={name: frame.series[name] for name in kept})
+        )
+    return pick(frame, kept) if kept else pl.DataFrame(height=frame.height)
+
+
 def pick(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
     """Columns in memory, without the cost of planning a query."""
     return frame if frame.columns == names else pl.DataFrame([frame.get_column(n) for n in names])
-
-
-def _from_pandas(data: Any) -> pl.DataFrame:
-    """A categorical stays a factor: an Enum, unless it is unordered text."""
-    enums = {}
-    for name, dtype in data.dtypes.items():
-        categories = list(getattr(dtype, "categories", []))
-        if categories and (dtype.ordered or not all(isinstance(c, str) for c in categories)):
-            texts = [
-                str(int(c)) if isinstance(c, float) and c.is_integer() else str(c)
-                for c in categories
-            ]
-            data = data.copy(deep=False)
-            data[name] = data[name].cat.rename_categories(texts)
-            enums[str(name)] = pl.Enum(texts)
-    try:
-        frame = pl.DataFrame(pl.from_pandas(data))
-    except ImportError as error:
-        raise SurveyError(
-            "This pandas frame needs pyarrow. Install surveyfit with its 'pandas' extra."
-        ) from error
-    except (TypeError, ValueError) as error:
-        raise SurveyError(f"The pandas frame could not be converted: {error}") from error
-    return frame.with_columns(pl.col(name).cast(pl.String).cast(to) for name, to in enums.items())
 
 
 def require_columns(frame: pl.DataFrame, names: Iterable[str], role: str) -> None:
@@ -126,6 +142,26 @@ def evaluate(frame: pl.DataFrame, column: Column, role: str) -> pl.Series:
         )
     series = result.to_series()
     return series if result.height == frame.height else series.new_from_index(0, frame.height)
+
+
+def evaluate_described(frame: pl.DataFrame, column: Column, role: str) -> pl.Series:
+    """Named for what it computes, for titles and errors. Polars would call log(x) just x."""
+    series = evaluate(frame, column, role)
+    text = describe(column) if isinstance(column, pl.Expr) else None
+    return series if text is None else series.alias(text)
+
+
+def output_name(column: Column, series: pl.Series) -> str:
+    """What a table calls the result of `evaluate_described`."""
+    name = None if isinstance(column, str) else column.meta.output_name(raise_if_undetermined=False)
+    return series.name if name is None else name
+
+
+def columns_behind(*given: Any) -> frozenset[str]:
+    """The columns that some names, expressions and lists of them read."""
+    items = [item for each in given for item in as_list(each)]
+    roots = (item.meta.root_names() if isinstance(item, pl.Expr) else [item] for item in items)
+    return frozenset(name for each in roots for name in each if isinstance(name, str))
 
 
 def is_categorical(series: pl.Series) -> bool:

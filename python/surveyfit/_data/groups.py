@@ -50,6 +50,9 @@ class Groups:
                 f"The domain is empty: no row has all of {[column.name for column in columns]}. "
                 "Check them for missing values."
             )
+        if codes is not None:
+            for column in columns:
+                codes.check_labels(column)
         return Groups(columns, codes)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from surveyfit._data.frames import evaluate, numeric
+from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.plans import Plan, all_of
 from surveyfit._descriptive.statistic import (
@@ -81,7 +81,9 @@ def ratio(
         by: Columns whose combinations are the groups.
     """
     columns = read_numbers(design, numerator)
-    below = numeric(evaluate(design._data, denominator, "the denominator"), "the denominator")
+    below = numeric(
+        evaluate_described(design._data, denominator, "the denominator"), "the denominator"
+    )
     ratios = _ratios(design, by, columns, Measure("value", below))
     return Summary(
         _tabulate(ratios, numerator, columns), f"{_title('Ratio', columns)} to {below.name}"

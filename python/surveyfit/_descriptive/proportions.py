@@ -32,6 +32,7 @@ def proportion(
     *,
     by: By = None,
     interval: str = "logit",
+    missing: str = "drop",
     reliability: bool = False,
 ) -> "Proportions":
     """Estimate the share of each level, among the rows where the variable is known.
@@ -44,19 +45,20 @@ def proportion(
         by: Columns whose combinations are the groups.
         interval: "logit", "korn_graubard", "wilson" or "wald". A share of exactly 0 or 1 always
             gets the one-sided Korn-Graubard interval.
+        missing: "drop" leaves out the rows where the variable is null or NaN. "level" counts
+            them as a last, null level, if the sample has any.
         reliability: Add the verdict of the NCHS Data Presentation Standards for Proportions.
     """
     one_of("interval", interval, INTERVALS)
+    counts_missing = one_of("missing", missing, ("drop", "level")) == "level"
     columns = read_variables(design, y)
     groups = Groups.of(design._data, by)
-    coded = [all_levels(each) for each in Categories.of_each(columns)]
+    coded = [_levels(each, counts_missing) for each in Categories.of_each(columns)]
     shares = all_of(
         plan_means(GroupedRows.of(design, groups, [], [codes]), [Measure("levels", codes)])
         for codes, _ in coded
     ).result()
-    levels = [each for _, each in coded]
-    if len({each.dtype for each in levels}) > 1:
-        levels = [pl.Series(labels(each), dtype=pl.String) for each in levels]
+    levels = _in_one_type([each for _, each in coded])
     keys = [
         *variable_labels(y, columns, [len(each) for each in levels]),
         pl.concat(levels).alias("level"),
@@ -64,6 +66,38 @@ def proportion(
     names = [column.name for column in columns]
     title = f"Proportions of {listing(names)} ({interval} intervals)"
     return Proportions(Tabulation.of(shares, names, keys), title, interval, reliability)
+
+
+def _levels(factor: Categories, counts_missing: bool) -> tuple[Codes, pl.Series]:
+    """An item that nobody answered still gets a row, with a null level."""
+    column = factor.series
+    if factor.codes.count or isinstance(column.dtype, pl.Boolean) or _declares_levels(column):
+        codes, levels = all_levels(factor)
+        if not (counts_missing and codes.has_missing):
+            return codes, levels
+    else:
+        codes, levels = factor.codes, pl.Series(dtype=column.dtype)
+    if counts_missing:
+        # The code of a missing value is the largest.
+        values = by_row(np.minimum, codes.values, np.uint32(codes.count))
+        codes = replace(codes, values=values, has_missing=False)
+    return replace(codes, count=codes.count + 1), levels.extend_constant(None, 1)
+
+
+def _declares_levels(column: pl.Series) -> bool:
+    return isinstance(column.dtype, pl.Enum) and len(column.dtype.categories) > 0
+
+
+def _in_one_type(levels: list[pl.Series]) -> list[pl.Series]:
+    """Text, if the items' types differ."""
+    dtypes = {each.dtype for each in levels if each.count()} or {levels[0].dtype}
+    if len(dtypes) == 1:
+        [dtype] = dtypes
+        return [each if each.count() else pl.Series([None], dtype=dtype) for each in levels]
+    texts = [pl.Series(labels(each.drop_nulls()), dtype=pl.String) for each in levels]
+    return [
+        t.extend_constant(None, each.null_count()) for t, each in zip(texts, levels, strict=True)
+    ]
 
 
 def all_levels(factor: Categories) -> tuple[Codes, pl.Series]:

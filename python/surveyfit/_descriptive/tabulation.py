@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.frames import evaluate, numeric
+from surveyfit._data.frames import evaluate_described, numeric, output_name
 from surveyfit._data.plans import Plan, all_of, share_pass
 from surveyfit._descriptive.statistic import Statistic, divide
 from surveyfit._design.base import BaseDesign, RowCounts, require_design
@@ -34,21 +34,29 @@ OWN_COLUMNS = (*ESTIMATE_COLUMNS, "n", "cv", "design_effect", "effective_n", "re
 
 
 def read_variables(design: BaseDesign, y: Variables) -> list[pl.Series]:
+    """Named for what they compute."""
     require_design(design)
     if not as_list(y):
         raise SurveyError(f"y={y!r} names no variable. Give a column or a list of them.")
-    return [evaluate(design._data, column, "the variable") for column in as_list(y)]
+    return [evaluate_described(design._data, column, "the variable") for column in as_list(y)]
 
 
 def read_numbers(design: BaseDesign, y: Variables) -> list[pl.Series]:
     return [numeric(column, "the variable") for column in read_variables(design, y)]
 
 
+def as_labelled(y: Variables, columns: list[pl.Series]) -> list[pl.Series]:
+    """Under the names that Polars gives them, which a table uses."""
+    names = map(output_name, as_list(y), columns)
+    pairs = zip(columns, names, strict=True)
+    return [column if column.name == name else column.alias(name) for column, name in pairs]
+
+
 def variable_labels(
     y: Variables, columns: list[pl.Series], widths: Sequence[int] | int = 1
 ) -> list[pl.Series]:
     """The column `variable`, if y is a list."""
-    names = np.repeat([column.name for column in columns], widths).tolist()
+    names = np.repeat([column.name for column in as_labelled(y, columns)], widths).tolist()
     return [pl.Series("variable", names, pl.String)] if isinstance(y, list | tuple) else []
 
 

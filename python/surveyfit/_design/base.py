@@ -1,6 +1,7 @@
 """What every kind of design has: data, weights and a domain."""
 
 import html
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,7 +11,16 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._arguments import as_list, number
 from surveyfit._data.batches import by_row, in_memory
-from surveyfit._data.frames import all_rows, evaluate, expression_errors
+from surveyfit._data.foreign import Orders
+from surveyfit._data.frames import (
+    all_rows,
+    columns_behind,
+    evaluate,
+    expression_errors,
+    listed_orders,
+    narrowed,
+    own_copy,
+)
 from surveyfit._data.plans import Plan, known, summing
 from surveyfit._data.rows import indexer, plan_count, rows_where, take
 from surveyfit._design.later_phases import with_all_steps
@@ -50,6 +60,7 @@ class BaseDesign(Frozen):
     _has_weightless_rows: bool
     _own_columns: frozenset[str]
     """The columns that declare the design."""
+    _listed_orders: Orders
     _stages: tuple[Stage, ...] = ()
     _lonely_psu: str = "error"
     _replicates: Replicates | None = None
@@ -86,9 +97,10 @@ class BaseDesign(Frozen):
 
         The weights, strata and PSUs stay as they were declared.
         """
-        given = [item for each in expressions for item in as_list(each)]
-        with expression_errors(self._data, [*given, *named_expressions.values()], "with_columns"):
-            return self._with(_data=self._data.with_columns(*expressions, **named_expressions))
+        given = [own_copy(item) for each in expressions for item in as_list(each)]
+        named = {name: own_copy(item) for name, item in named_expressions.items()}
+        with expression_errors(self._data, [*given, *named.values()], "with_columns"):
+            return self._with(_data=self._data.with_columns(*given, **named))
 
     @in_memory
     def weights(self) -> pl.Series:
@@ -167,12 +179,17 @@ class BaseDesign(Frozen):
 
     def _declare(self, main: MainWeights, df: object, columns: list[Any]) -> None:
         self._weights, self._weights_name = main.values, main.name
-        self._own_columns = frozenset(column for column in columns if isinstance(column, str))
+        self._own_columns = columns_behind(*columns)
+        self._listed_orders = listed_orders(self._data)
         if df is not None:
             self._stated_df = number("degrees_of_freedom", df, "positive", lambda x: x > 0)
         self._has_weightless_rows = main.count.result() < self._data.height
         self._weighted = by_row(np.not_equal, main.values, 0) if self._has_weightless_rows else None
         self._rows = self._weighted_rows()
+
+    def _keeping(self, columns: Collection[str]) -> Self:
+        orders = {name: each for name, each in self._listed_orders.items() if name in columns}
+        return self._with(_data=narrowed(self._data, columns), _listed_orders=orders)
 
     def _weighted_rows(self) -> Rows:
         masks = [mask for mask in (self._domain, self._weighted) if mask is not None]

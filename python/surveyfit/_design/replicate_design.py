@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,7 +16,7 @@ from surveyfit._data.plans import collecting, share_pass, summing
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import CENTERS, Replicates, SuppliedColumns
-from surveyfit._design.weights import read_weights
+from surveyfit._design.weights import false_zeros, read_weights, with_true_zeros
 from surveyfit._errors import SurveyError, listing, nearest, warn
 from surveyfit._types import Column, Flags, Floats
 
@@ -66,11 +66,15 @@ class ReplicateDesign(BaseDesign):
         count_weighted = summing(np.count_nonzero, weighted)
         share_pass(main.count, averages, count_weighted)
         count_main = main.count.result()
-        _check_form(columns, *next(filter(None, averages.result())), bool(factors))
+        samples = list(filter(None, averages.result()))
+        _check_form(columns, samples[0].typical, samples[0].typical_main, bool(factors))
+        if any(sample.has_false_zeros for sample in samples):
+            columns = [by_row(_with_true_zeros, column) for column in columns]
         label = f"Fay ({fay:g}) BRR" if fay else method.upper() if len(method) == 3 else method
         base = SuppliedColumns(tuple(columns), bool(factors))
         self._replicates = Replicates(main.values, base, label, scales, center)
-        self._declare(main, degrees_of_freedom, [main.name, *(c.name for c in columns)])
+        declared = [] if isinstance(replicates, str) else as_list(replicates)
+        self._declare(main, degrees_of_freedom, [weights, *declared, *(c.name for c in columns)])
         # Usually no row has weight in replicates alone, and passes need not read them all.
         if not factors and count_weighted.result() > count_main:
             self._weighted = weighted
@@ -80,7 +84,7 @@ class ReplicateDesign(BaseDesign):
 def _has_any_weight(main: Floats, columns: list[pl.Series]) -> Flags:
     weighted, weightless = main != 0, np.flatnonzero(main == 0).astype(np.uint32)
     for column in columns if len(weightless) else ():
-        weighted[weightless] |= take(column, weightless) != 0
+        weighted[weightless] |= with_true_zeros(take(column, weightless)) != 0
     return weighted
 
 
@@ -160,8 +164,21 @@ def _scales(method: str, count: int, fay: object, scale: Any) -> Floats:
     return np.broadcast_to(scales, count).copy()
 
 
-def _check_values(columns: list[pl.Series], main: Floats) -> tuple[float, float] | None:
-    """Returns a typical replicate weight and main weight, if any row has weight."""
+def _with_true_zeros(column: pl.Series) -> pl.Series:
+    return pl.Series(column.name, with_true_zeros(take(column, len(column))))
+
+
+class _Sampled(NamedTuple):
+    """What a few rows show of the replicate weights."""
+
+    typical: float
+    typical_main: float
+    has_false_zeros: bool
+    """A method that drops rows drops each from some replicate, so a few rows are enough."""
+
+
+def _check_values(columns: list[pl.Series], main: Floats) -> _Sampled | None:
+    """None if no row has weight."""
     rows = len(main)
     found = _core.screen(rows, columns, [])
     if found.complete is not None or found.infinite is not None:
@@ -173,8 +190,10 @@ def _check_values(columns: list[pl.Series], main: Floats) -> tuple[float, float]
     sample = np.asarray(weighted[:: max(1, len(weighted) // 256)], np.uint32)
     if len(sample) == 0:
         return None
-    total = sum(_core.span(column, sample).sum for column in columns)
-    return total / len(columns) / len(sample), float(main[sample].mean())
+    spans = [_core.span(column, sample) for column in columns]
+    typical = sum(span.sum for span in spans) / len(columns) / len(sample)
+    has_false_zeros = bool(false_zeros(np.array([span.min for span in spans])).any())
+    return _Sampled(typical, float(main[sample].mean()), has_false_zeros)
 
 
 def _check_form(

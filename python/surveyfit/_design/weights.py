@@ -7,13 +7,16 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._data.batches import by_row
-from surveyfit._data.frames import all_rows, evaluate, numeric
+from surveyfit._data.frames import all_rows, evaluate_described, numeric, output_name
 from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._display.result import Table
 from surveyfit._display.summaries import Heading
 from surveyfit._errors import SurveyError
-from surveyfit._types import Column, Floats
+from surveyfit._types import Column, Flags, Floats
+
+# pandas reads the zero of a SAS transport file as 5.4e-79. The range allows for rescaling it.
+_FALSE_ZEROS = (1e-90, 1e-70)
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,10 @@ class MainWeights:
 
 
 def read_weights(frame: pl.DataFrame, column: Column) -> MainWeights:
-    series = numeric(evaluate(frame, column, "weights"), "weights")
-    weights = by_row(take, series, all_rows(frame))
+    series = numeric(evaluate_described(frame, column, "weights"), "weights")
+    name, weights = output_name(column, series), by_row(take, series, all_rows(frame))
+    if series.dtype == pl.Float64:
+        weights = by_row(with_true_zeros, weights)
 
     def some(count: int) -> int:
         if count == 0:
@@ -35,15 +40,25 @@ def read_weights(frame: pl.DataFrame, column: Column) -> MainWeights:
             )
         return count
 
-    return MainWeights(weights, series.name, Plan(some, summing(_count_valid, series, weights)))
+    return MainWeights(weights, name, Plan(some, summing(_count_valid, series, name, weights)))
 
 
-def _count_valid(series: pl.Series, weights: Floats) -> int:
+def false_zeros(weights: Floats) -> Flags:
+    return (weights > _FALSE_ZEROS[0]) & (weights < _FALSE_ZEROS[1])
+
+
+def with_true_zeros(weights: Floats) -> Floats:
+    if weights.min(initial=np.inf) >= _FALSE_ZEROS[1] or not (false := false_zeros(weights)).any():
+        return weights
+    return np.where(false, 0.0, weights)
+
+
+def _count_valid(series: pl.Series, name: str, weights: Floats) -> int:
     span = _core.span(weights, len(weights))
     if not (np.isfinite(span.sum) and span.min >= 0):
         drop = (
             "Drop those rows before declaring the design, as in "
-            f"data.filter(pl.col({series.name!r}).is_finite()), or give them a weight of 0."
+            f"data.filter(pl.col({name!r}).is_finite()), or give them a weight of 0."
         )
         for bad, problem, remedy in [
             (np.isnan(weights), "missing", drop),

@@ -1,5 +1,6 @@
 """Drawing results from their tables."""
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -82,9 +83,9 @@ def draw_estimates(
     fewest = min(keys, key=lambda key: table[key].n_unique()) if len(keys) > 1 else None
     colours = [fewest] if fewest and table[fewest].n_unique() <= 7 else []
     rows = [key for key in keys if key not in colours]
-    return _draw_intervals(
-        table, rows, colours, f"{title.partition(' (')[0]} ({confidence:.0%} interval)", ax
-    )
+    # A title's options are in brackets after a word, and an expression's after an operator.
+    subject = re.split(r"(?<=[\w)`']) \(", title)[0]
+    return _draw_intervals(table, rows, colours, f"{subject} ({confidence:.0%} interval)", ax)
 
 
 def draw_coefficients(

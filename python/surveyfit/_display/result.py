@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import polars as pl
 
+from surveyfit._display.pickling import Packed, pack, unpack
 from surveyfit._display.summaries import Heading, as_html, as_text
 from surveyfit._frozen import Frozen
 from surveyfit._types import Floats
@@ -24,6 +25,16 @@ class Result(Frozen, ABC):
 
     def _repr_html_(self) -> str:
         return as_html(self._heading, self._shown(), self._key_count)
+
+    def __getstate__(self) -> Packed:
+        return pack(self, self._columns_needed(), Result)
+
+    def __setstate__(self, state: Packed) -> None:
+        unpack(self, state)
+
+    def _columns_needed(self) -> frozenset[str]:
+        """Those that its methods look up in the design. Other values it holds for itself."""
+        return frozenset()
 
     def _shown(self) -> pl.DataFrame:
         return self.table()

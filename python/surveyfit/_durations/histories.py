@@ -6,9 +6,10 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._data.coding import Codes
-from surveyfit._data.frames import evaluate, numeric
+from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.rows import refuse_rows, take, zeros_and_ones
 from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._durations.ties import precision, with_exact_ties
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column, Floats, Indices, Rows
 
@@ -31,19 +32,19 @@ class Histories:
     time: pl.Series
     event: pl.Series
     entry: pl.Series | None
+    precision: float
+    """Of the times as they were stored, as a share of each."""
 
     @staticmethod
     def of(design: BaseDesign, time: Column, event: Column, entry: Column | None) -> "Histories":
         require_design(design)
 
         def read(column: Column, role: str) -> pl.Series:
-            return numeric(evaluate(design._data, column, role), role)
+            return numeric(evaluate_described(design._data, column, role), role)
 
-        return Histories(
-            read(time, "time"),
-            read(event, "event"),
-            None if entry is None else read(entry, "entry"),
-        )
+        given = [read(time, "time"), *([] if entry is None else [read(entry, "entry")])]
+        exits, *entries = with_exact_ties(given)
+        return Histories(exits, read(event, "event"), next(iter(entries), None), precision(given))
 
     @property
     def columns(self) -> list[pl.Series]:

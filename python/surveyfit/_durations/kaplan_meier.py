@@ -19,6 +19,7 @@ from surveyfit._display.charts import draw_survival
 from surveyfit._durations.histories import Histories
 from surveyfit._durations.product_limit import ProductLimit
 from surveyfit._durations.regression import cox
+from surveyfit._durations.ties import slack
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.blocks import Block, stack
 from surveyfit._results.distributions import t_multiplier
@@ -58,7 +59,10 @@ def kaplan_meier(
         sets = histories.risk_sets(rows)
         last = _core.span(histories.time, design._with_main_weight(rows)).max
         times = sets.times[1:] if points is None else points
-        return ProductLimit.of(design, sets).block(times if len(times) else np.array([last]), last)
+        times = times if len(times) else np.array([last])
+        # A curve's own times are exact.
+        room = 0.0 if points is None else slack(times, histories.precision)
+        return ProductLimit.of(design, sets).block(times, last, room)
 
     made = sample.each(estimate, notes)
     labels = [pl.Series("time", [None] if points is None else points, pl.Float64)]

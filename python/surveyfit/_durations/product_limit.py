@@ -46,11 +46,14 @@ class ProductLimit:
     def domain(self) -> Domains:
         return Domains.of(self.design, [(self.sets.rows, None)])
 
-    def block(self, times: Floats, last: float) -> Block:
-        """After the `last` exit the curve is unknown, unless it has reached zero."""
-        slots = np.searchsorted(self.sets.times, times, "right") - 1
+    def block(self, times: Floats, last: float, slack: Floats | float) -> Block:
+        """After the `last` exit the curve is unknown, unless it has reached zero.
+
+        A stored time within the `slack` of one of the `times` is that time.
+        """
+        slots = np.searchsorted(self.sets.times, times + slack, "right") - 1
         estimates = np.where(
-            (times > last) & (self.survival[slots] != 0), np.nan, self.survival[slots]
+            (times - slack > last) & (self.survival[slots] != 0), np.nan, self.survival[slots]
         )
         replicates, linearise = self.design._replicates, partial(self._linearise, slots)
         uncertainty: Uncertainty

@@ -66,7 +66,8 @@ def cox(
     efron = one_of("ties", ties, ("efron", "breslow")) == "efron"
     options = FitOptions.of(design, df_method, False)
     histories = Histories.of(design, time, event, entry)
-    parsed = replace(read_formula(design, formula, outcome=False), intercept=True)
+    besides = [time, event, entry, strata, by]
+    parsed = replace(read_formula(design, formula, outcome=False, besides=besides), intercept=True)
     baselines = Groups.of(design._data, strata)
     if not parsed.terms:
         raise SurveyError("A Cox model needs a predictor. For the curve alone, use kaplan_meier.")
@@ -105,9 +106,8 @@ def survival_regression(
     one_of("distribution", distribution, DISTRIBUTIONS)
     options = FitOptions.of(design, df_method, False)
     histories = Histories.of(design, time, event, entry)
-    sample = ModelSample.of(
-        design, read_formula(design, formula, outcome=False), histories.columns, by
-    )
+    parsed = read_formula(design, formula, outcome=False, besides=[time, event, entry, by])
+    sample = ModelSample.of(design, parsed, histories.columns, by)
     remedy = "The model is of log time: add half the unit of measurement, or use cox."
     refuse_rows(
         histories.time,

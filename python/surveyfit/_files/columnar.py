@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from surveyfit._data.foreign import dictionary_levels
 from surveyfit._errors import listing, warn
 from surveyfit._files.location import Location
 from surveyfit._files.names import with_composed_labels
@@ -86,7 +87,7 @@ class ColumnarShard(Shard):
             if not ordered:
                 break
             for name in ordered:
-                found = batch.column(name).dictionary.drop_null().to_pylist()
+                found = dictionary_levels([batch.column(name)])
                 levels.setdefault(name, {}).update(dict.fromkeys(found))
         return {name: pl.Enum(list(each)) for name, each in levels.items()}
 

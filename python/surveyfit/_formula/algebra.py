@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from surveyfit._errors import SurveyError
 from surveyfit._formula.tokens import CLOSERS, MalformedError, Token
@@ -38,9 +38,24 @@ class _Sum:
     size: _Size = _Size()
     constant: str | None = None
     """If it was written as just that."""
+    had_intercept: bool = False
 
 
-def expand(items: Sequence[Item], intercept: bool) -> list[Product]:
+class StrayNumberError(Exception):
+    """A number is neither an intercept nor a power."""
+
+
+@dataclass
+class Slips:
+    """What the operators ignored, and was probably meant as arithmetic."""
+
+    repeated: list[Product] = field(default_factory=list)
+    """Crossed with themselves."""
+    absent: list[Product] = field(default_factory=list)
+    """Removed from terms that lack them."""
+
+
+def expand(items: Sequence[Item], intercept: bool, slips: Slips) -> list[Product]:
     """The terms, lower orders first. `intercept` is whether one is there unless removed."""
     start = [Token("constant", "1"), Token("operator", "+")] if intercept else []
     if not items:
@@ -50,13 +65,32 @@ def expand(items: Sequence[Item], intercept: bool) -> list[Product]:
         if isinstance(item, Variable):
             sums.append(_Sum(_distinct([(item,)])))
         elif item.kind == "constant":
-            sums.append(_Sum(_distinct([(item.text,)]), constant=item.text))
+            sums.append(_Sum(_distinct([(item.text,)]), _Size(), item.text, item.text == "1"))
         elif item.kind == "nothing":
             sums.append(_Sum({}, _Size(0, 0, 0)))
         else:
-            right = sums.pop()
-            sums.append(_combine(sums.pop(), item.text, right))
+            right, left = sums.pop(), sums.pop()
+            sums.append(_combine(left, item.text, right))
+            _note_slips(left, item.text, right, slips)
     return sorted(sums[0].products.values(), key=len)
+
+
+def _note_slips(left: _Sum, operator: str, right: _Sum, slips: Slips) -> None:
+    firsts, seconds = list(left.products.values()), list(right.products.values())
+    if operator == "-":
+        if any(isinstance(atom, str) and atom != "1" for each in seconds for atom in each):
+            raise StrayNumberError
+        # A second - 1 after the intercept has gone is harmless.
+        is_harmless = seconds == [("1",)] and left.had_intercept
+        if not is_harmless and left.products.keys().isdisjoint(right.products):
+            slips.absent += seconds
+    elif operator in ("**", "^"):
+        if len(firsts) == 1 and _exponent(right) > 1:
+            slips.repeated += firsts
+    elif operator != "+":
+        for one, other in ((firsts, seconds), (seconds, firsts)):
+            if len(one) == 1 and any(set(one[0]) <= set(each) for each in other):
+                slips.repeated += one
 
 
 def _with_single_signs(items: Iterable[Item]) -> Iterator[Item]:
@@ -153,7 +187,7 @@ def _combine(left: _Sum, operator: str, right: _Sum) -> _Sum:
             products = left.products
             for _ in range(int(_exponent(right)) - 1):
                 products = _distinct(_crossed(products.values(), firsts))
-    return _Sum(products, size)
+    return _Sum(products, size, None, left.had_intercept)
 
 
 def _exponent(operand: _Sum) -> float:

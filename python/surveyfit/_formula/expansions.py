@@ -26,6 +26,15 @@ class Spline:
     def columns(self, x: pl.Series) -> list[Floats]:
         return list(_core.spline_basis(x, self.knots, self.degree, self.natural, self.mixing))
 
+    def slopes(self, x: pl.Series) -> list[Floats]:
+        """They are splines of one degree less, whose coefficients are scaled differences."""
+        knots, degree = np.array(self.knots), self.degree
+        spans = knots[degree + 1 : -1] - knots[1 : -degree - 1]
+        scales = degree / np.where(spans > 0, spans, np.inf)
+        mixing = np.diff(self.mixing, axis=0) * scales[:, None]
+        at = x.cast(pl.Float64).clip(knots[0], knots[-1]) if self.natural else x
+        return Spline(self.knots[1:-1], degree - 1, False, mixing).columns(at)
+
     @property
     def width(self) -> int:
         return int(self.mixing.shape[1])
@@ -46,6 +55,17 @@ class Polynomial:
             for centre, coupling in zip(self.centres, self.couplings, strict=True):
                 powers.append((values - centre) * powers[-1] - coupling * powers[-2])
         return [power / norm for power, norm in zip(powers[2:], self.norms, strict=True)]
+
+    def slopes(self, x: pl.Series) -> list[Floats]:
+        """By differentiating the recurrence."""
+        values = x.cast(pl.Float64).to_numpy()
+        scaled = zip(self.columns(x), self.norms, strict=True)
+        powers = [np.ones_like(values), *(column * norm for column, norm in scaled)]
+        slopes = [np.zeros_like(values)] * 2
+        with np.errstate(all="ignore"):
+            for power, centre, coupling in zip(powers, self.centres, self.couplings, strict=False):
+                slopes.append(power + (values - centre) * slopes[-1] - coupling * slopes[-2])
+        return [slope / norm for slope, norm in zip(slopes[2:], self.norms, strict=True)]
 
     @property
     def width(self) -> int:

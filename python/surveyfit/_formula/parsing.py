@@ -1,13 +1,14 @@
 """A formula's outcome and terms."""
 
 import itertools
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 from surveyfit._errors import SurveyError
-from surveyfit._formula.algebra import Item, expand
+from surveyfit._formula.algebra import Item, Product, Slips, StrayNumberError, expand
 from surveyfit._formula.tokens import MalformedError, Token, tokenize
 from surveyfit._formula.variables import Variable, parse_variable, plain_variable
 
@@ -27,20 +28,30 @@ class Formula:
     """Main effects first, then interactions by their order."""
     predictors: tuple[Variable, ...]
     """In the order of their first mention."""
+    offsets: tuple[Variable, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        outcome = () if self.outcome is None else (self.outcome,)
+        variables = (*self.predictors, *outcome, *self.offsets)
+        return list(dict.fromkeys(name for variable in variables for name in variable.columns))
 
 
 def term_name(term: Term) -> str:
     return ":".join(variable.text for variable in term)
 
 
-def parse_formula(text: object, others: Sequence[str] = (), *, outcome: bool = True) -> Formula:
-    """`others` are the columns that a dot may stand for."""
+def parse_formula(
+    text: object, others: Sequence[str] = (), *, outcome: bool = True, spared: Collection[str] = ()
+) -> Formula:
+    """`others` are the columns that a dot may stand for, apart from those `spared`."""
     example = "'y ~ x + z'" if outcome else "'x + z'"
     if not isinstance(text, str) or len(text) > MOST_CHARACTERS:
         raise SurveyError(
             f"A formula is text of at most {MOST_CHARACTERS:,} characters, such as {example}."
         )
-    formula = _parse(text, tuple(others) if "." in text else ())
+    formula = _parse(text, tuple(others), frozenset(spared)) if "." in text else _parse(text)
     if (formula.outcome is not None) != outcome:
         problem = "needs an outcome" if outcome else "takes no outcome here"
         raise SurveyError(f"The formula {text!r} {problem}: write it like {example}.")
@@ -48,35 +59,75 @@ def parse_formula(text: object, others: Sequence[str] = (), *, outcome: bool = T
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str, others: tuple[str, ...]) -> Formula:
+def _parse(
+    text: str, others: tuple[str, ...] = (), spared: frozenset[str] = frozenset()
+) -> Formula:
     def refuse(reason: str) -> SurveyError:
         return SurveyError(f"Cannot read the formula {text[:300]!r}: {reason}.")
 
     def terms_of(side: list[Item], intercept: bool) -> list[Term]:
         terms = []
-        for product in expand(side, intercept):
+        for product in expand(side, intercept, slips):
             terms.append(tuple(atom for atom in product if isinstance(atom, Variable)))
             if terms[-1] != product and product != ("1",):
-                raise refuse("a number cannot be part of a term; write it inside I(...)")
+                raise StrayNumberError
         return terms
 
+    slips = Slips()
     try:
-        before, after, variables = _sides(text, others)
+        tokens = list(tokenize(text))
+        before, after, variables = _sides(text, tokens, [n for n in others if n not in spared])
         left, right = terms_of(before, False), terms_of(after, True)
     except MalformedError:
-        reason = "check its brackets and operators, and write it like 'y ~ x + C(g) + x:z'"
-        raise refuse(reason) from None
+        raise refuse(
+            "check its brackets and operators, and write it like 'y ~ x + C(g) + x:z'. Arithmetic "
+            "and comparisons go inside I(...)"
+        ) from None
+    except StrayNumberError:
+        raise refuse(
+            "a number cannot be part of a term; write it inside I(...), as in I(age - 18)"
+        ) from None
     if [len(term) for term in left] not in ([], [1]):
         raise refuse("the left side must be one outcome; put arithmetic inside I(...)")
-    used = {variable for term in right for variable in term}
+    offsets = [term for term in right if any(each.wrapper == "offset" for each in term)]
+    if any(len(term) > 1 for term in offsets):
+        raise refuse("an offset has no coefficient, so add offset(...) as a term of its own")
+    terms = tuple(term for term in right if term and term not in offsets)
+    used = {variable for term in terms for variable in term}
     outcome = left[0][0] if left else None
     if outcome in used:
         raise refuse("the outcome is also a predictor; remove it from the right side")
     predictors = tuple(variable for variable in variables if variable in used)
-    return Formula(text, outcome, () in right, tuple(term for term in right if term), predictors)
+    has_dot = any(token.kind == "dot" for token in tokens)
+    cautions = tuple(dict.fromkeys(_cautions(text, slips, others if has_dot else ())))
+    added = tuple(term[0] for term in offsets)
+    return Formula(text, outcome, () in right, terms, predictors, added, cautions)
 
 
-def _sides(text: str, others: tuple[str, ...]) -> tuple[list[Item], list[Item], list[Variable]]:
+def _cautions(text: str, slips: Slips, under_dot: Collection[str]) -> Iterator[str]:
+    def written(product: Product) -> str:
+        return ":".join(atom if isinstance(atom, str) else atom.text for atom in product)
+
+    start = f"In the formula {text[:300]!r},"
+    for name in map(written, slips.repeated):
+        # A dot may happen to stand for one column, or for one that is also named.
+        if name not in under_dot or re.search(rf"{re.escape(name)}\s*(\^|\*\*)", text):
+            yield (
+                f"{start} {name} crossed with itself is just {name}, so no power of it is fitted. "
+                f"For a square, write I({name.replace(':', '*')}**2)."
+            )
+    for name in map(written, slips.absent):
+        # Removing what a dot has already left out is only careful.
+        if name not in under_dot:
+            yield (
+                f"{start} the minus removes {name} from terms that do not include it, and so does "
+                f"nothing. For a difference, write I(... - {name})."
+            )
+
+
+def _sides(
+    text: str, tokens: list[Token], others: list[str]
+) -> tuple[list[Item], list[Item], list[Variable]]:
     """What is before the ~ and after it, and the variables as they are first spelled."""
     variables: dict[Variable, Variable] = {}
     mentions = itertools.count(1)
@@ -89,26 +140,30 @@ def _sides(text: str, others: tuple[str, ...]) -> tuple[list[Item], list[Item], 
             )
         return variables.setdefault(variable, variable)
 
+    with warnings.catch_warnings(action="ignore"):
+        calls = {token: parse_variable(token.text) for token in tokens if token.kind == "call"}
     before: list[Item] | None = None
     items: list[Item] = []
-    outcome_columns: set[str] = set()
-    for token in tokenize(text):
+    taken = {name for each in calls.values() if each.wrapper == "offset" for name in each.columns}
+    for token in tokens:
         if token.kind == "dot":
             items.append(Token("operator", "("))
             for name in others:
-                if name not in outcome_columns:
+                if name not in taken:
                     items += [Token("operator", "+"), mention(plain_variable(name))]
             items.append(Token("operator", ")"))
         elif token.kind == "name":
             items.append(mention(plain_variable(token.text)))
         elif token.kind == "call":
-            with warnings.catch_warnings(action="ignore"):
-                items.append(mention(parse_variable(token.text)))
+            items.append(mention(calls[token]))
         elif token == Token("operator", "|"):
-            raise SurveyError(f"The formula {text[:300]!r} has a '|'. For groups, use by=.")
+            raise SurveyError(
+                f"The formula {text[:300]!r} has a '|'. For groups, use by=; for a random "
+                "intercept, the group= of mixed; for either of two conditions, I(a | b)."
+            )
         elif token == Token("operator", "~") and before is None:
             before, items = items, []
-            outcome_columns = {name for variable in variables for name in variable.columns}
+            taken |= {name for variable in variables for name in variable.columns}
         else:
             items.append(token)
     return before or [], items, list(variables)

@@ -1,19 +1,27 @@
 """A formula's variables, evaluated on a frame."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import partial, reduce
 
 import numpy as np
 import polars as pl
 
 from surveyfit._data.batches import by_row
 from surveyfit._data.coding import Categories, Codes, label, labels
-from surveyfit._data.frames import is_categorical, numeric, require_columns, subset
+from surveyfit._data.frames import (
+    evaluate_described,
+    is_categorical,
+    numeric,
+    require_columns,
+    subset,
+)
 from surveyfit._data.plans import Plan
 from surveyfit._data.rows import indexer, require_known, row_numbers
 from surveyfit._data.terms import MOST_COEFFICIENTS
 from surveyfit._errors import SurveyError, listing, polars_errors
+from surveyfit._formula.dates import in_like_units
 from surveyfit._formula.variables import Variable
-from surveyfit._types import Integers, Rows
+from surveyfit._types import Column, Integers, Rows
 
 Values = dict[Variable, pl.Series | Categories]
 
@@ -26,10 +34,30 @@ def evaluate_variable(variable: Variable, frame: pl.DataFrame, rows: Rows) -> pl
     return by_row(_compute, variable, subset(frame, variable.columns), rows)
 
 
+def compute(variable: Variable, expression: pl.Expr | None, inputs: pl.DataFrame) -> pl.Series:
+    """An expression over the variable's columns, for each row."""
+    with polars_errors(f"Cannot compute {variable.text}"):
+        series = in_like_units(inputs).select(expression).to_series().alias(variable.text)
+    return series if len(series) == inputs.height else series.new_from_index(0, inputs.height)
+
+
+def evaluate_offset(
+    variables: Sequence[Variable], given: Column | None, frame: pl.DataFrame, rows: Rows
+) -> pl.Series | None:
+    """The sum of a formula's offsets and of the one `given` as an argument."""
+    parts = [evaluate_variable(variable, frame, rows) for variable in variables]
+    parts += [] if given is None else [evaluate_described(frame, given, "offset")]
+    numbers = [numeric(part, "offset") for part in parts]
+    return reduce(partial(by_row, _added), numbers) if numbers else None
+
+
+def _added(first: pl.Series, second: pl.Series) -> pl.Series:
+    return (first.cast(pl.Float64) + second.cast(pl.Float64)).alias(f"{first.name} + {second.name}")
+
+
 def _compute(variable: Variable, inputs: pl.DataFrame, rows: Rows) -> pl.Series:
     inputs = inputs.fill_nan(None)
-    with polars_errors(f"Cannot compute {variable.text}"):
-        series = inputs.select(variable.expression).to_series().alias(variable.text)
+    series = compute(variable, variable.expression, inputs)
     if series.dtype.is_float() and series.is_nan().any():
         undefined = series.is_nan().fill_null(False).to_numpy()[indexer(rows)]
         if undefined.any():

@@ -62,7 +62,14 @@ def bayes_trim(
     draws = whole_number("draws", draws, 10, 10**7)
     warmup = whole_number("warmup", warmup, 0, 10**7)
     chains, seed, notes = whole_number("chains", chains, 1, 256), random_seed(seed), Notes()
-    problem = GlmProblem.of(design, formula, Response.of(family, None, None), offset)
+    problem = GlmProblem.of(
+        design,
+        formula,
+        Response.of(family, None, None),
+        offset,
+        takes_offset=True,
+        besides=[weight_strata],
+    )
     model = _fit_unweighted(problem, notes)
     solution, strata = model.solution, split_by_weight(design, model.rows, weight_strata)
     chosen = Prior.of(prior, len(strata), solution.rank, from_paper)

@@ -21,7 +21,9 @@ def read_problem(
     by: By = None,
 ) -> Problem:
     if family != "multinomial":
-        return GlmProblem.of(design, formula, Response.of(family, link, theta), offset, by)
+        return GlmProblem.of(
+            design, formula, Response.of(family, link, theta), offset, by, takes_offset=True
+        )
     if not (link is None and theta is None and offset is None):
         raise SurveyError("family='multinomial' takes no link, theta or offset. Drop them.")
     return ClassProblem.of(design, formula, by)

@@ -84,7 +84,13 @@ def mixed(
     one_of("scaling", scaling, ("size", "effective", "none"))
     notes, labels = Notes(), Categories.of(evaluate(design._data, group, "group"))
     design = design._about_model(notes)
-    problem = GlmProblem.of(design, formula, Response("gaussian", "identity"), needed=[labels])
+    problem = GlmProblem.of(
+        design,
+        formula,
+        Response("gaussian", "identity"),
+        needed=[labels],
+        besides=[group, group_weights],
+    )
     rows = design._with_main_weight(problem.sample.rows)
     refuse_negative_weights(design, rows)
     groups = labels.codes.restricted(labels.codes.present(rows))

@@ -6,7 +6,7 @@ import numpy as np
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
-from surveyfit._data.coding import Categories
+from surveyfit._data.coding import Categories, labels
 from surveyfit._data.groups import By
 from surveyfit._data.rows import indexer
 from surveyfit._design.base import BaseDesign
@@ -67,7 +67,10 @@ def multinomial(
     problem = ClassProblem.of(chosen.design(design, notes), formula, by)
     models = chosen.fit(problem.solve, problem.sample, problem.y, notes)
     title = f"Survey multinomial model: {formula.strip()}"
-    return Fit(problem.sample, models, options, title, notes, chosen.facts())
+    fitted = [model for model in models.values() if isinstance(model, FittedClasses)]
+    bases = dict.fromkeys(labels(model.outcome.levels.head(1))[0] for model in fitted)
+    facts = {"Base outcome": "; or ".join(bases)} | chosen.facts()
+    return Fit(problem.sample, models, options, title, notes, facts)
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ class ClassProblem:
     def of(
         design: BaseDesign, text: str, by: By, kind: str = "multinomial", link: str = "logit"
     ) -> "ClassProblem":
-        formula = read_formula(design, text)
+        formula = read_formula(design, text, besides=[by])
         variable = formula.outcome
         assert variable is not None
         if variable.wrapper not in (None, "C") or (variable.options and kind == "ordinal"):

@@ -9,6 +9,7 @@ import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
+from surveyfit._data.frames import columns_behind
 from surveyfit._data.rows import indexer
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._display.charts import draw_coefficients
@@ -16,7 +17,7 @@ from surveyfit._display.result import Table, nullable, read_only
 from surveyfit._errors import Notes, SurveyError, warn
 from surveyfit._formula.parsing import term_name
 from surveyfit._memory import require_room
-from surveyfit._regression.margins import Margins, margins_of
+from surveyfit._regression.margins import Margins, read_margin
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.predictions import NewData, Predictions
 from surveyfit._regression.sample import ModelSample
@@ -164,11 +165,11 @@ class Fit(TestedEstimates):
         the errors count the sampling of those rows; with "fixed" only that of the coefficients.
         """
         sampled = one_of("covariates", covariates, ("sampled", "fixed")) == "sampled"
-        findings = self._stack(lambda model: margins_of(model, self._sample, variable, sampled))
+        notes = Notes()
+        margin = read_margin(self._sample, variable, self._options.offset, notes)
+        findings = self._stack(lambda model: margin.block(model, sampled, notes))
         facts = self._sample.facts() | {"Covariates": covariates}
-        return Margins(
-            findings, f"Margins of {variable} from: {self._heading.title}", facts, Notes()
-        )
+        return Margins(findings, f"{margin.title} from: {self._heading.title}", facts, notes)
 
     @in_memory
     def weight_summary(self) -> Table:
@@ -214,6 +215,9 @@ class Fit(TestedEstimates):
         """Draw the coefficients, apart from the intercept, and return the Axes."""
         table = self.table(confidence=confidence, exponentiate=exponentiate)
         return draw_coefficients(table, self._keys.columns, exponentiate, confidence, ax)
+
+    def _columns_needed(self) -> frozenset[str]:
+        return columns_behind(self._sample.formula.columns, self._options.offset)
 
     def _stack(self, estimate: Callable[[FittedModel], Block]) -> Findings:
         """A group without a fit gets a null row for each row of the fullest group."""

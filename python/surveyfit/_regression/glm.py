@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from surveyfit._data.coding import Categories
-from surveyfit._data.frames import evaluate, is_categorical, numeric
+from surveyfit._data.frames import is_categorical, numeric
 from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
-from surveyfit._formula.values import evaluate_variable
+from surveyfit._formula.values import evaluate_offset, evaluate_variable
 from surveyfit._formula.variables import Variable
 from surveyfit._regression.families import Outcome, Response, two_level_outcome
 from surveyfit._regression.fit import FitOptions
@@ -62,7 +62,9 @@ def glm(
     options = FitOptions.of(design, df_method, superpopulation, offset)
     response, notes = Response.of(family, link, theta), Notes()
     chosen = Weighting.of(weighting, weight_model, family, superpopulation)
-    problem = GlmProblem.of(chosen.design(design, notes), formula, response, offset, by)
+    problem = GlmProblem.of(
+        chosen.design(design, notes), formula, response, offset, by, takes_offset=True
+    )
     models = chosen.fit(problem.solve, problem.sample, problem.y, notes, problem.offset)
     return GlmFit(
         problem.sample, models, options, problem.title("Survey GLM"), notes, chosen.facts()
@@ -87,10 +89,16 @@ class GlmProblem:
         offset: Column | None = None,
         by: By = None,
         needed: Sequence[Categories] = (),
+        *,
+        takes_offset: bool = False,
+        besides: Sequence[object] = (),
     ) -> "GlmProblem":
-        formula = read_formula(design, text)
+        formula = read_formula(
+            design, text, besides=[offset, by, *besides], takes_offset=takes_offset
+        )
         assert formula.outcome is not None
-        given, offsets = _read_outcome(design, formula.outcome), read_offset(design._data, offset)
+        given = _read_outcome(design, formula.outcome)
+        offsets = evaluate_offset(formula.offsets, offset, design._data, design._rows)
         sample = ModelSample.of(
             design, formula, [given, *([] if offsets is None else [offsets]), *needed], by
         )
@@ -121,10 +129,6 @@ class GlmProblem:
         return replace(
             FittedGlm.solve(self.sample.design, layout, terms, outcome, weights), offset=self.offset
         )
-
-
-def read_offset(frame: pl.DataFrame, offset: Column | None) -> pl.Series | None:
-    return None if offset is None else numeric(evaluate(frame, offset, "offset"), "offset")
 
 
 def _read_outcome(design: BaseDesign, variable: Variable) -> pl.Series | Categories:

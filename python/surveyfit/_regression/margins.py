@@ -7,22 +7,25 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.coding import Categories
-from surveyfit._data.rows import take
-from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, KernelTerms
-from surveyfit._descriptive.statistic import ONE, divide
+from surveyfit._data.coding import Categories, Codes, labels
+from surveyfit._data.frames import columns_behind, is_categorical
+from surveyfit._descriptive.statistic import ONE, Measure, divide
 from surveyfit._design.variance import Known, Replicated
-from surveyfit._errors import Notes, SurveyError, nearest
+from surveyfit._errors import Notes, SurveyError, listing, nearest
+from surveyfit._formula.derivatives import derivative
 from surveyfit._formula.variables import Variable
+from surveyfit._regression.counterfactuals import Counterfactual, at_each_level, with_column
+from surveyfit._regression.fitted_classes import FittedClasses
+from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.model import FittedModel
-from surveyfit._regression.predictions import evaluate_like, require_seen_levels
 from surveyfit._regression.sample import ModelSample
+from surveyfit._regression.slopes import Derivatives
 from surveyfit._results.blocks import Block, Linearisation, covariance_of
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
-from surveyfit._types import Floats, Integers
+from surveyfit._types import Column, Flags, Floats
 
-# Of a central difference, in standard deviations. Its error is about the square of this.
-_STEP = 1e-4
+# Each level of a column that is inside expressions takes its own copy of their values.
+MOST_RECOMPUTED_LEVELS = 1_000
 
 
 class Margins(Estimates):
@@ -39,28 +42,102 @@ class Margins(Estimates):
 
 
 @dataclass(frozen=True)
-class _Counterfactual:
-    """The fitted rows with a variable changed, in one way or several."""
+class Slope:
+    name: str
+    derivatives: Derivatives
 
-    terms: KernelTerms
-    columns: Integers
-    """For each way and column of `terms`, the model's column that it stands for, or -1."""
-    first: int = 0
-    """The margin that the first way adds to."""
-    factor: Floats | None = None
+    @property
+    def title(self) -> str:
+        return f"Average slope per unit of {self.name}"
 
-    def kernel(self, model: FittedModel, coefficients: Floats) -> _core.Scenarios:
-        """`coefficients` are by scenario, predictor and column of `terms`."""
-        matrix = KernelMatrix(self.terms)
-        return _core.Scenarios(matrix, model.mapping, model.offset, self.factor, coefficients)
-
-    def picked(self, by_column: Floats) -> Floats:
-        """From an array whose last axis is the model's columns to one by way, first."""
-        return np.moveaxis(np.where(self.columns >= 0, by_column[..., self.columns], 0.0), -2, 0)
+    def block(self, model: FittedModel, sampled: bool, notes: Notes) -> Block:
+        label = pl.Series("variable", [self.name])
+        return _averaged(model, label, self.derivatives.counterfactuals(model), sampled)
 
 
-def margins_of(model: FittedModel, sample: ModelSample, name: str, sampled: bool) -> Block:
-    label, cases = _counterfactuals(model, sample, name)
+@dataclass(frozen=True)
+class Levels:
+    name: str
+    sample: ModelSample
+    offset: Column | None
+    value: Categories
+    factor: Variable | None
+    """The model's factor, if nothing else need change with it."""
+    heading: str
+    """Of the table's column."""
+
+    @property
+    def title(self) -> str:
+        return f"Margins of {self.name}"
+
+    def block(self, model: FittedModel, sampled: bool, notes: Notes) -> Block:
+        present = self.value.codes.present(model.rows)
+        levels = self.value.levels(present)
+        if self.factor is not None:
+            places = model.layout.places(self.factor, self.value)[present]
+            cases = [at_each_level(model, self.factor, places)]
+        elif len(levels) > MOST_RECOMPUTED_LEVELS:
+            raise SurveyError(
+                f"{self.name!r} has {len(levels):,} levels, and margins through expressions take "
+                f"{MOST_RECOMPUTED_LEVELS:,}. Merge levels."
+            )
+        else:
+            height = self.sample.design._data.height
+            cases = [
+                with_column(model, self.sample, self.offset, levels.new_from_index(k, height), k)
+                for k in range(len(levels))
+            ]
+        if (lacking := _levels_without_events(model, self.value.codes)[present]).any():
+            names = listing(f"({self.heading}={each})" for each in labels(levels.filter(lacking)))
+            notes.warn(
+                f"Some outcome has no events in {names}, so the margin there rests on the model "
+                "alone, and its interval may be too narrow. Merge levels, or use proportion."
+            )
+        clashes = self.heading in (*ESTIMATE_COLUMNS, "outcome")
+        label = levels.alias(f"{self.heading}_level" if clashes else self.heading)
+        return _averaged(model, label, cases, sampled)
+
+
+def read_margin(
+    sample: ModelSample, name: str, offset: Column | None, notes: Notes
+) -> Levels | Slope:
+    """What the margins of a name are: by level for a factor, and otherwise a slope."""
+    formula, frame = sample.formula, sample.design._data
+    factors = {v: value for v, value in sample.values.items() if isinstance(value, Categories)}
+    in_offset = columns_behind(offset, *(each.columns for each in formula.offsets))
+
+    def users(column: str) -> list[Variable]:
+        return [each for each in formula.predictors if column in each.columns]
+
+    for factor, value in factors.items():
+        if name in (factor.text, factor.name):
+            column = factor.columns[0]
+            is_alone = len(users(column)) == 1 and column not in in_offset
+            alone = factor if is_alone or factor.expression is not None else None
+            return Levels(name, sample, offset, value, alone, factor.name)
+    if not isinstance(name, str) or not (users(name) or name in in_offset):
+        known = [t for v in formula.predictors for t in ([v.name] if v in factors else v.columns)]
+        raise SurveyError(
+            f"The model has no factor or number {name!r}. {nearest(str(name), known)}"
+        )
+    series, numbers = frame.get_column(name), [v for v in users(name) if v not in factors]
+    # Text that is used in arithmetic holds numbers.
+    is_spelled_out = series.dtype == pl.String and any(
+        derivative(each, name) is not None for each in numbers
+    )
+    if is_categorical(series) and not is_spelled_out:
+        return Levels(name, sample, offset, Categories.of(series), None, name)
+    if not numbers and name not in in_offset:
+        raise SurveyError(
+            f"{name!r} has no slope, as the model uses it only in a factor. Take the margins of "
+            f"{listing(repr(each.text) for each in users(name))}."
+        )
+    return Slope(name, Derivatives.of(sample, name, offset, notes))
+
+
+def _averaged(
+    model: FittedModel, label: pl.Series, cases: list[Counterfactual], sampled: bool
+) -> Block:
     solution, design, means = model.solution, model.design, model.mapping.means
     coefficients = solution.predictor_map @ solution.working
     weight = _core.span(design._weights, model.rows).sum
@@ -71,7 +148,7 @@ def margins_of(model: FittedModel, sample: ModelSample, name: str, sampled: bool
         totals[case.first : case.first + len(case.columns)] += found.means
         for way, columns in enumerate(case.columns):
             # Columns that stand for nothing all land in one spare place.
-            slopes[case.first + way][..., columns] += found.slopes[way]
+            np.add.at(slopes[case.first + way].T, columns, found.slopes[way].T)
     estimates = totals.ravel() / weight
     slopes = slopes[..., :-1].reshape(totals.size, *coefficients.shape) / weight
 
@@ -101,7 +178,7 @@ def margins_of(model: FittedModel, sample: ModelSample, name: str, sampled: bool
 
 def _linearise(
     model: FittedModel,
-    cases: list[_Counterfactual],
+    cases: list[Counterfactual],
     gradient: Floats,
     estimates: Floats,
     weight: float,
@@ -120,7 +197,7 @@ def _linearise(
 
 
 def _replicate_margins(
-    model: FittedModel, cases: list[_Counterfactual], shape: tuple[int, ...]
+    model: FittedModel, cases: list[Counterfactual], shape: tuple[int, ...]
 ) -> Floats:
     replicates, refits = model.design._replicates, model.solution.found.refits
     assert replicates is not None
@@ -137,80 +214,23 @@ def _replicate_margins(
     return divide(totals.reshape(replicates.count, -1), replicates.totals([ones]))
 
 
-def _counterfactuals(
-    model: FittedModel, sample: ModelSample, name: str
-) -> tuple[pl.Series, list[_Counterfactual]]:
-    layout, predictors = model.layout, model.layout.formula.predictors
-    named = [v for v in layout.levels if name in (v.text, v.name)]
-    users = [v for v in predictors if name in v.columns]
-    if named:
-        factor, value = named[0], sample.values[named[0]]
-        assert isinstance(value, Categories)
-        present = value.codes.present(model.rows)
-        title = factor.name + "_level" * (factor.name in (*ESTIMATE_COLUMNS, "outcome"))
-        levels = value.levels(present).alias(title)
-        users = [v for v in predictors if factor.columns[0] in v.columns]
-        if factor.expression is not None or len(users) == 1:
-            return levels, [_at_each_level(model, factor, layout.places(factor, value)[present])]
-        constants = (
-            levels.new_from_index(k, sample.design._data.height) for k in range(len(levels))
+def _levels_without_events(model: FittedModel, codes: Codes) -> Flags:
+    """For each code, whether its fitted rows all lack some outcome, or all have it."""
+    weights, rows = model.design._weights, model.rows
+    if isinstance(model, FittedClasses):
+        classes = model.outcome.values.astype(np.uint32)
+        measure = Measure("levels", Codes(classes, model.mapping.means, classes[:0]))
+        is_share = True
+    else:
+        assert isinstance(model, FittedGlm)
+        measure, span = (
+            Measure("value", model.outcome.values),
+            _core.span(model.outcome.values, rows),
         )
-        return levels, [
-            _changed(model, sample, users, c.alias(factor.columns[0]), k)
-            for k, c in enumerate(constants)
-        ]
-
-    # A comparison, as in I(age > 50), has no slope.
-    smooth = [variable for variable in users if variable not in layout.levels]
-    if not smooth:
-        known = [
-            text for v in predictors for text in ([v.name] if v in layout.levels else v.columns)
-        ]
-        raise SurveyError(
-            f"The model has no factor or number {name!r}. {nearest(str(name), known)}"
-        )
-    x = take(sample.design._data.get_column(name), sample.design._data.height)
-    own = take(x, model.rows)
-    step = _STEP * (own.std() or 1.0)
-    # Steps shrink with a positive variable, so that its logarithm stays defined.
-    steps = np.minimum(step, _STEP * x) if own.min() > 0 else step
-    with np.errstate(divide="ignore", invalid="ignore"):
-        up, down = x + steps, x - steps
-        factor_of_row = 1 / (up - down)
-    return pl.Series("variable", [name]), [
-        replace(
-            _changed(model, sample, smooth, pl.Series(name, values), 0), factor=sign * factor_of_row
-        )
-        for values, sign in ((up, 1), (down, -1))
-    ]
-
-
-def _changed(
-    model: FittedModel, sample: ModelSample, users: list[Variable], column: pl.Series, first: int
-) -> _Counterfactual:
-    frame = sample.design._data.with_columns(column)
-    values = sample.values | {v: evaluate_like(sample.values, v, frame, model.rows) for v in users}
-    require_seen_levels(model.layout, values, model.rows)
-    return _Counterfactual(
-        model.layout.bind(values), np.arange(len(model.layout.labels))[None], first
-    )
-
-
-def _at_each_level(model: FittedModel, variable: Variable, places: Integers) -> _Counterfactual:
-    """With the factor collapsed to one level, each of its levels is a choice of coefficients."""
-    index, factors = list(model.layout.levels).index(variable), list(model.terms.factors)
-    terms, columns, width = [], [], 0
-    for term in model.terms.terms:
-        cells = np.tile(term.coefficients, (len(places), 1))
-        if index in term.factors:
-            grid = term.coefficients.reshape([factors[f].levels for f in reversed(term.factors)])
-            by_level = np.moveaxis(grid, len(term.factors) - 1 - term.factors.index(index), 0)
-            cells = by_level.reshape(len(by_level), -1)[places]
-        terms.append(KernelTerm(term.numbers, term.factors, width + np.arange(cells.shape[1])))
-        columns.append(cells)
-        width += cells.shape[1]
-    codes = factors[index].codes
-    factors[index] = KernelFactor(codes, np.zeros(codes.count, np.uint32), 1)
-    return _Counterfactual(
-        KernelTerms(model.terms.numbers, factors, tuple(terms)), np.hstack(columns)
-    )
+        is_share = span.min == 0 and span.max == 1
+        if span.min != 0:
+            return np.zeros(codes.count, bool)
+    scores = _core.group_scores(codes, [measure, ONE], None, rows, weights)
+    totals = _core.cell_totals([scores]).reshape(codes.count, -1)
+    events, sizes = totals[:, :-1], totals[:, -1:]
+    return np.asarray(((events == 0) | (is_share & (events == sizes))).any(axis=1))

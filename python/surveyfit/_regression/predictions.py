@@ -8,14 +8,22 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
+from surveyfit._data.batches import without_rows
 from surveyfit._data.coding import Categories, labels
-from surveyfit._data.frames import as_loaded_frame, evaluate, numeric
+from surveyfit._data.frames import as_loaded_frame, numeric
 from surveyfit._data.rows import complete_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.variance import Deferred
 from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._formula.dates import stored_like
 from surveyfit._formula.layout import Layout
-from surveyfit._formula.values import Values, codes_in, evaluate_variable, numbers_in
+from surveyfit._formula.values import (
+    Values,
+    codes_in,
+    evaluate_offset,
+    evaluate_variable,
+    numbers_in,
+)
 from surveyfit._formula.variables import Variable
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.sample import ModelSample
@@ -49,6 +57,14 @@ def evaluate_like(
     return numeric(series, "the formula")
 
 
+def _stored_like(frame: pl.DataFrame, sample: ModelSample) -> pl.DataFrame:
+    """Arithmetic on times counts their unit, which must be the one that was fitted."""
+    fitted = without_rows([sample.design._data.get_column(n) for n in sample.formula.columns])
+    timed = [each for each in fitted if each.dtype.is_temporal() and each.name in frame.columns]
+    stored = [stored_like(frame.get_column(each.name), each.dtype) for each in timed]
+    return frame.with_columns(stored) if stored else frame
+
+
 def require_seen_levels(layout: Layout, values: Values, rows: Rows) -> None:
     for variable, levels in layout.levels.items():
         value = values[variable]
@@ -72,10 +88,9 @@ class NewData:
     @staticmethod
     def of(data: Any, sample: ModelSample, offset: Column | None) -> "NewData":
         frame = as_loaded_frame(data)
+        frame = _stored_like(frame, sample)
         values = {v: evaluate_like(sample.values, v, frame, frame.height) for v in sample.values}
-        offsets = (
-            None if offset is None else numeric(evaluate(frame, offset, "the offset"), "the offset")
-        )
+        offsets = evaluate_offset(sample.formula.offsets, offset, frame, frame.height)
         numbers = numbers_in(values) + ([] if offsets is None else [offsets])
         return NewData(
             frame.height, values, offsets, complete_rows(frame.height, numbers, codes_in(values))

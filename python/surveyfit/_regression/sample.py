@@ -6,12 +6,14 @@ from typing import TypeVar
 
 import polars as pl
 
+from surveyfit._arguments import as_list
 from surveyfit._data.coding import Categories
+from surveyfit._data.frames import columns_behind
 from surveyfit._data.groups import By
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._design.sample import Sample
-from surveyfit._errors import Notes
+from surveyfit._errors import Notes, SurveyError, listing, warn
 from surveyfit._formula.layout import Layout, lay_out
 from surveyfit._formula.parsing import Formula, parse_formula
 from surveyfit._formula.values import Values, evaluate_predictors
@@ -21,10 +23,44 @@ from surveyfit._types import Rows
 Model = TypeVar("Model", bound=FittedModel)
 
 
-def read_formula(design: BaseDesign, text: str, *, outcome: bool = True) -> Formula:
+def read_formula(
+    design: BaseDesign,
+    text: str,
+    *,
+    outcome: bool = True,
+    besides: Sequence[object] = (),
+    takes_offset: bool = False,
+) -> Formula:
+    """A dot leaves out the design's columns, and those that the analysis uses `besides`."""
     require_design(design)
-    others = [name for name in design._data.columns if name not in design._own_columns]
-    return parse_formula(text, others, outcome=outcome)
+    spared = design._own_columns | columns_behind(*besides)
+    formula = parse_formula(text, design._data.columns, outcome=outcome, spared=spared)
+    if formula.offsets and not takes_offset:
+        raise SurveyError(
+            f"This analysis takes no offset, and its formula has {formula.offsets[0].text}. "
+            "Remove it, or use glm."
+        )
+    for caution in formula.cautions:
+        warn(caution)
+    _warn_of_sorted_levels(design, formula)
+    return formula
+
+
+def _warn_of_sorted_levels(design: BaseDesign, formula: Formula) -> None:
+    for variable in [*as_list(formula.outcome), *formula.predictors]:
+        name = variable.columns[0]
+        if (
+            name in design._listed_orders
+            and variable.expression is None
+            and not variable.options
+            and design._data.get_column(name).dtype == pl.Categorical
+        ):
+            listed = design._listed_orders[name]
+            warn(
+                f"The categories of {name!r} are listed as {listing(map(repr, listed))}, but they "
+                f"are unordered, so the model sorts them, starting with {min(listed)!r}. To keep "
+                "their order, use .cat.as_ordered() in pandas."
+            )
 
 
 @dataclass(frozen=True)

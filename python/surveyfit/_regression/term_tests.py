@@ -41,7 +41,10 @@ def find_columns(layout: Layout, names: list[str]) -> Integers:
             for t in terms
         ]
         if not spans or None in spans:
-            known = [*map(term_name, layout.spans), *layout.labels]
+            known = [":".join(v.name for v in term) for term in layout.spans]
+            known += map(term_name, layout.spans)
+            # One level's test answers another question, so only a name with a level gets one.
+            known += [each for each in layout.labels if "[" in name or "[" not in each]
             raise SurveyError(
                 f"The model has no term {name!r}. {nearest(name, dict.fromkeys(known))}"
             )

@@ -27,7 +27,7 @@ def read_contrast(given: Any, keys: pl.DataFrame, estimates: Floats, errors: Flo
         matrix = _by_label(given, keys, len(estimates))[None, :]
     else:
         try:
-            matrix = np.atleast_2d(np.asarray(given, np.float64))
+            matrix = np.array(given, np.float64, ndmin=2)
         except (TypeError, ValueError):
             matrix = np.empty((0, 0))
         if matrix.ndim != 2 or matrix.shape[1] != len(estimates) or not np.isfinite(matrix).all():

@@ -14,10 +14,11 @@ from surveyfit._arguments import as_numbers, number, one_of, positive, read_poin
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._descriptive.statistic import ONE, divide
-from surveyfit._descriptive.tabulation import Summary, read_numbers
+from surveyfit._descriptive.tabulation import Summary, as_labelled, read_numbers
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.sample import Sample
 from surveyfit._design.variance import Replicated
+from surveyfit._display import canvas
 from surveyfit._display.charts import draw_contours
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._results.blocks import Block
@@ -66,7 +67,8 @@ def density(
             the Gaussian kernel, and may go below zero in the tails.
         bin_width: For a bias adjustment, the width of the classes if x holds their midpoints.
     """
-    columns = read_numbers(design, x)
+    described = read_numbers(design, x)
+    columns, names = as_labelled(x, described), [column.name for column in described]
     if len(columns) > 2 or len({column.name for column in columns}) < len(columns):
         raise SurveyError(f"A density takes one column or two different ones, not {x!r}.")
     plain = Kernel.named(kernel)
@@ -97,9 +99,9 @@ def density(
         return Curve(_block(scatters, [first, second], sums), (width, second_width))
 
     adjustment = "" if bias_adjustment is None else f", {bias_adjustment} bias adjustment"
-    title = f"Density of {' and '.join(c.name for c in columns)} ({kernel} kernel{adjustment})"
+    title = f"Density of {' and '.join(names)} ({kernel} kernel{adjustment})"
     result = Density(sample, sample.each(estimate, notes), title, "density", notes)
-    return result._with(_columns=columns, _kernel=plain)
+    return result._with(_columns=described, _kernel=plain)
 
 
 class Density(Curves):
@@ -123,9 +125,13 @@ class Density(Curves):
     def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
         """Draw each density with its band, or as contours for two columns, and return the Axes."""
         if len(self._columns) == 1:
-            return super().plot(ax=ax, confidence=confidence)
-        *groups, x, y = self._keys.columns
-        return draw_contours(self.table(), groups, x, y, ax)
+            ax = super().plot(ax=ax, confidence=confidence)
+        else:
+            *groups, x, y = self._keys.columns
+            ax = draw_contours(self.table(), groups, x, y, ax)
+            ax.set_ylabel(canvas.plain(self._columns[1].name))
+        ax.set_xlabel(canvas.plain(self._columns[0].name))
+        return ax
 
 
 def _read_bandwidths(bandwidth: Any, count: int) -> Sequence[float | None]:

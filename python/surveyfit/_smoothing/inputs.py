@@ -8,6 +8,7 @@ import polars as pl
 
 from surveyfit._arguments import positive, read_points, whole_number
 from surveyfit._data.frames import numeric
+from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import SurveyError
 from surveyfit._formula.values import evaluate_variable
@@ -21,9 +22,9 @@ GRID_POINTS = 401
 _GRID_TAIL = 0.001
 
 
-def read_curve(design: BaseDesign, text: str) -> tuple[pl.Series, pl.Series]:
+def read_curve(design: BaseDesign, text: str, by: By = None) -> tuple[pl.Series, pl.Series]:
     """The x and y of a formula "y ~ x"."""
-    formula = read_formula(design, text)
+    formula = read_formula(design, text, besides=[by])
     assert formula.outcome is not None
     variables = [*formula.predictors, formula.outcome]
     if len(variables) != 2 or any(variable.wrapper for variable in variables):

@@ -61,7 +61,7 @@ def quantile_smooth(
     spline = parse_formula(
         f"bs(x, df={whole_number('spline_df', spline_df, 3, MOST_SPLINE_COLUMNS)})", outcome=False
     )
-    points, (x, y) = read_points(at), read_curve(design, formula)
+    points, (x, y) = read_points(at), read_curve(design, formula, by)
     sample, notes = Sample.complete(design, [x, y], by), Notes()
     [variable] = spline.predictors
 

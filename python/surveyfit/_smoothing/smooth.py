@@ -58,7 +58,7 @@ def smooth(
     settings = Settings.of(kernel, degree, bandwidth, at)
     simultaneous = one_of("band", band, ("pointwise", "simultaneous")) == "simultaneous"
     design = loaded(design) if twiced else design
-    x, y = read_curve(design, formula)
+    x, y = read_curve(design, formula, by)
     sample, notes = Sample.complete(design, [x, y], by), Notes()
     replicates = replicates_of(design, seed) if twiced else design._replicates
 

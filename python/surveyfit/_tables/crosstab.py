@@ -10,7 +10,7 @@ from surveyfit._arguments import number, one_of
 from surveyfit._data.coding import label, labels
 from surveyfit._descriptive.intervals import INTERVALS
 from surveyfit._descriptive.proportions import Proportions
-from surveyfit._descriptive.tabulation import OWN_COLUMNS, Tabulation, read_variables
+from surveyfit._descriptive.tabulation import OWN_COLUMNS, Tabulation, as_labelled, read_variables
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._errors import SurveyError, listing
@@ -44,7 +44,9 @@ def crosstab(
         one_of("shares", shares, ("cell", "row", "column"))
     ]
     one_of("interval", interval, INTERVALS)
-    given = read_variables(design, [rows] if columns is None else [rows, columns])
+    asked = [rows] if columns is None else [rows, columns]
+    described = read_variables(design, asked)
+    given = as_labelled(asked, described)
     if len({column.name for column in given}) < 2:
         raise SurveyError(f"A crosstab needs two variables with different names. {_ONE_VARIABLE}")
     cells = Cells.of(design, given)
@@ -63,9 +65,8 @@ def crosstab(
     tabulation = Tabulation(
         (), np.arange(len(estimates)), sizes, findings, design._facts(cells.counts)
     )
-    title = (
-        f"{shares.capitalize()} shares of {given[0].name} by {given[1].name}, with standard errors"
-    )
+    pair = " by ".join(column.name for column in described)
+    title = f"{shares.capitalize()} shares of {pair}, with standard errors"
     return Crosstab(tabulation, title, interval, False)._with(_cells=cells, _key_count=1)
 
 

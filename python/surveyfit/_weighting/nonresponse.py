@@ -14,7 +14,7 @@ from surveyfit import _core
 from surveyfit._arguments import as_list
 from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import describe_rows
-from surveyfit._data.frames import evaluate, numeric
+from surveyfit._data.frames import columns_behind, evaluate, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, indexer, refuse_rows, row_numbers, zeros_and_ones
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
@@ -57,7 +57,11 @@ def adjust_nonresponse(
     remedy = "It must be true or 1 for a respondent, and false or 0 otherwise."
     answers = zeros_and_ones(flag, rows, "responded", remedy)
 
-    terms = _class_terms(design, flag, classes) if model is None else _model_terms(design, model)
+    terms = (
+        _class_terms(design, flag, classes)
+        if model is None
+        else _model_terms(design, model, responded)
+    )
     outcome = Outcome(flag, None, Response("binomial", "logit"), rows)
     solve = partial(solve_glm, "The response model", terms, outcome, before)
     found = solve(None)
@@ -83,7 +87,8 @@ def adjust_nonresponse(
         ),
     )
     weighted = in_all_rows(answers, rows, len(before)) == 1
-    return design._adjusted(after, step)._with(_weighted=weighted)._with_rows()
+    own = design._own_columns | columns_behind(responded)
+    return design._adjusted(after, step)._with(_weighted=weighted, _own_columns=own)._with_rows()
 
 
 def _class_terms(design: BaseDesign, flag: pl.Series, classes: By) -> KernelTerms:
@@ -103,8 +108,8 @@ def _class_terms(design: BaseDesign, flag: pl.Series, classes: By) -> KernelTerm
     return terms
 
 
-def _model_terms(design: BaseDesign, model: str) -> KernelTerms:
-    formula, rows = read_formula(design, model, outcome=False), design._rows
+def _model_terms(design: BaseDesign, model: str, responded: Column) -> KernelTerms:
+    formula, rows = read_formula(design, model, outcome=False, besides=[responded]), design._rows
     values = evaluate_predictors(formula.predictors, design._data, rows)
     require_known_values(values, rows, _ROLE)
     return lay_out(formula, values, rows, rows).bind(values)

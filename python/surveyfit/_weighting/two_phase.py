@@ -11,7 +11,7 @@ from surveyfit import _core
 from surveyfit._arguments import as_list
 from surveyfit._data.batches import loaded
 from surveyfit._data.coding import Codes, describe_rows
-from surveyfit._data.frames import evaluate, numeric
+from surveyfit._data.frames import columns_behind, evaluate, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, indexer, rows_where, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
@@ -85,6 +85,7 @@ class TwoPhaseDesign(BaseDesign):
             Selection(is_chosen * (sizes / counts)[places], balance),
         )
         vars(self).update(vars(first._adjusted(weights, step)))
+        self._own_columns = first._own_columns | columns_behind(selected)
         self._weighted, self._has_weightless_rows = is_chosen == 1, True
         self._rows = self._weighted_rows()
         if first._replicates is None:

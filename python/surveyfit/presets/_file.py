@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
 from surveyfit._data.batches import summed
 from surveyfit._data.coding import Categories
 from surveyfit._data.frames import as_frame, evaluate, numeric
+from surveyfit._design.base import BaseDesign
 from surveyfit._errors import SurveyError, listing, nearest
 from surveyfit._types import Column
+
+Declared = TypeVar("Declared", bound=BaseDesign)
 
 
 class SurveyFile:
@@ -101,6 +104,12 @@ class SurveyFile:
             )
         return column, levels.cast(pl.Float64).to_list()
 
+    def sparing(self, design: Declared, *patterns: str) -> Declared:
+        """The design, with the survey's other weights kept out of a formula's dot too."""
+        matches = self.matching("|".join(patterns))
+        others = {name for match in matches for name in self._spellings[match[0]]}
+        return design._with(_own_columns=design._own_columns | others)
+
     def number(self, name: str) -> pl.Expr:
         """A weight to do arithmetic on. Text is refused here, where its name is still known."""
         numeric(evaluate(self.frame, name, "weights"), "weights")
@@ -108,9 +117,7 @@ class SurveyFile:
 
     def subsample_weight(self, name: str) -> pl.Expr:
         """Rows outside a subsample stay, with weight zero, so that their PSUs still count."""
-        weight = self.number(name).fill_nan(None).fill_null(0.0)
-        # Some SAS transport readers turn zero into 5.4e-79, which would count as a respondent.
-        return pl.when(weight.abs() < 1e-70).then(0.0).otherwise(weight).alias(name)
+        return self.number(name).fill_nan(None).fill_null(0.0).alias(name)
 
 
 def weight_name(weight: object) -> str:

@@ -70,7 +70,10 @@ def nhanes(data: Any, *, weight: str | None = None, lonely_psu: str = "error") -
         weights = _without_cycles(file, sample, strata)
     else:
         weights = _pooled(file, sample, chosen.upper(), cycle)
-    return Design(file.frame, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu)
+    design = Design(file.frame, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu)
+    named = [name for each in _SAMPLES.values() for name in each.names]
+    by_ending = (f"WT.+{ending}" for endings in _ENDINGS for ending in endings)
+    return file.sparing(design, *by_ending, *exactly(*named, *_UNMARKED, "SDDSRVYR"))
 
 
 def nhanes_patterns(weight: str | None) -> list[str]:

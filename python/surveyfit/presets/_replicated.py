@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
@@ -163,7 +163,7 @@ def hints(data: Any, *, weight: str | None = None) -> ReplicateDesign:
     prefix = main[:-1]
     samples = math.ceil(max(file.numbered(prefix), default=1) / _HINTS_REPLICATES)
     # Merged samples are jackknifed one at a time, so the scale stays that of one sample.
-    return ReplicateDesign(
+    design = ReplicateDesign(
         file.frame,
         weights=main,
         replicates=file.replicates(prefix, samples * _HINTS_REPLICATES),
@@ -171,6 +171,7 @@ def hints(data: Any, *, weight: str | None = None) -> ReplicateDesign:
         scale=None if samples == 1 else (_HINTS_REPLICATES - 1) / _HINTS_REPLICATES,
         degrees_of_freedom=samples * (_HINTS_REPLICATES - 1),
     )
+    return file.sparing(design, *hints_patterns(None))
 
 
 def acs_patterns(weight: str | None) -> list[str]:
@@ -202,6 +203,7 @@ def _patterns(schemes: Sequence[_Scheme]) -> list[str]:
 def _declare(
     file: SurveyFile, schemes: Sequence[_Scheme], unit: str | None = None
 ) -> ReplicateDesign:
+    every_weight = _patterns([replace(each, group_quarters={}) for each in schemes])
     if unit is not None:
         one_of("unit", unit, ("person", "household"))
         schemes = [scheme for scheme in schemes if scheme.unit == unit]
@@ -219,7 +221,7 @@ def _declare(
             else "Declare each file on its own, or drop the set that does not apply."
         )
         raise SurveyError(f"The data has several sets of weights: {listing(present)}. {remedy}")
-    return present[0].declare(file)
+    return file.sparing(present[0].declare(file), *every_weight)
 
 
 def _require_household_rows(file: SurveyFile) -> None:

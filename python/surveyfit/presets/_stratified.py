@@ -34,7 +34,8 @@ def nhis(
         years = _nhis_years(file, main, several_periods=not isinstance(strata, str))
     divisor = whole_number("years", years, 1, 100)
     weights = main if divisor == 1 else file.number(main) / divisor
-    return Design(file.frame, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu)
+    design = Design(file.frame, weights=weights, strata=strata, psu=psu, lonely_psu=lonely_psu)
+    return file.sparing(design, *exactly(*_NHIS_WEIGHTS))
 
 
 def nhis_patterns(weight: str | None) -> list[str]:

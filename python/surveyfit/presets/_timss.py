@@ -56,7 +56,7 @@ def timss(data: Any, *, year: int | None = None, weight: str | None = None) -> R
         for kept in doubled
         for code in zones
     ]
-    return ReplicateDesign(
+    design = ReplicateDesign(
         file.frame,
         weights=main,
         replicates=factors,
@@ -66,6 +66,7 @@ def timss(data: Any, *, year: int | None = None, weight: str | None = None) -> R
         # A zone's second replicate mirrors its first, and adds no degree of freedom.
         degrees_of_freedom=len(zones),
     )
+    return file.sparing(design, "(TOT|SCH|HOU|SEN)WGT", "WGT(FAC|ADJ)[0-9]", *_ZONES, *_HALVES)
 
 
 def timss_patterns(weight: str | None) -> list[str]:
