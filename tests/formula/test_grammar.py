@@ -33,7 +33,7 @@ def test_random_formulas_have_formulaics_terms_in_its_order():
             found = ours(text)
         except sf.SurveyError as error:
             # It lets a subtracted number vanish, which we refuse.
-            if "multiplies out" in str(error) or ("a number" in str(error) and "2" in text):
+            if "multiplies out" in str(error) or "a subtracted number" in str(error):
                 continue
             found = None
         try:

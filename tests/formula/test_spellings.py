@@ -77,6 +77,7 @@ def test_labels_of_factors():
     [
         ("y ~ z - 18", r"I\(age - 18\)"),
         ("y ~ sex * (z - 50)", r"I\(age - 18\)"),
+        ("y ~ sex * (health - 1)", r"I\(age - 18\)"),
         ("y ~ (z - 50)^2", r"I\(age - 18\)"),
         ("y ~ x + z > 50", r"inside I\("),
         ("y ~ I(health == 1 | 2)", "must be a condition"),
@@ -101,7 +102,6 @@ def test_the_message_gives_our_spelling(formula, message):
     [
         *((side, r"I\(x\*\*2\)") for side in ["x + x^2", "x**3", "x * x", "x:x", "g * x * x"]),
         ("z - x", r"I\(... - x\)"),
-        ("g * (x - 1)", r"I\(... - 1\)"),
         ("x - 1e3", r"I\(... - 1e3\)"),
     ],
 )

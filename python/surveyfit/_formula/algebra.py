@@ -41,8 +41,8 @@ class _Sum:
     had_intercept: bool = False
 
 
-class StrayNumberError(Exception):
-    """A number is neither an intercept nor a power."""
+class SubtractedNumberError(Exception):
+    """It removes no intercept, and would vanish."""
 
 
 @dataclass
@@ -79,10 +79,14 @@ def _note_slips(left: _Sum, operator: str, right: _Sum, slips: Slips) -> None:
     firsts, seconds = list(left.products.values()), list(right.products.values())
     if operator == "-":
         if any(isinstance(atom, str) and atom != "1" for each in seconds for atom in each):
-            raise StrayNumberError
-        # A second - 1 after the intercept has gone is harmless.
-        is_harmless = seconds == [("1",)] and left.had_intercept
-        if not is_harmless and left.products.keys().isdisjoint(right.products):
+            raise SubtractedNumberError
+        if seconds == [("1",)]:
+            if left.had_intercept:
+                return
+            # In brackets, as in f * (k - 1), there is no intercept to remove.
+            if firsts:
+                raise SubtractedNumberError
+        if left.products.keys().isdisjoint(right.products):
             slips.absent += seconds
     elif operator in ("**", "^"):
         if len(firsts) == 1 and _exponent(right) > 1:
@@ -187,7 +191,7 @@ def _combine(left: _Sum, operator: str, right: _Sum) -> _Sum:
             products = left.products
             for _ in range(int(_exponent(right)) - 1):
                 products = _distinct(_crossed(products.values(), firsts))
-    return _Sum(products, size, None, left.had_intercept)
+    return _Sum(products, size, None, left.had_intercept or right.had_intercept)
 
 
 def _exponent(operand: _Sum) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from surveyfit._errors import SurveyError
-from surveyfit._formula.algebra import Item, Product, Slips, StrayNumberError, expand
+from surveyfit._formula.algebra import Item, Product, Slips, SubtractedNumberError, expand
 from surveyfit._formula.tokens import MalformedError, Token, tokenize
 from surveyfit._formula.variables import Variable, parse_variable, plain_variable
 
@@ -70,7 +70,7 @@ def _parse(
         for product in expand(side, intercept, slips):
             terms.append(tuple(atom for atom in product if isinstance(atom, Variable)))
             if terms[-1] != product and product != ("1",):
-                raise StrayNumberError
+                raise refuse("a number cannot be part of a term; write it inside I(...)")
         return terms
 
     slips = Slips()
@@ -83,9 +83,10 @@ def _parse(
             "check its brackets and operators, and write it like 'y ~ x + C(g) + x:z'. Arithmetic "
             "and comparisons go inside I(...)"
         ) from None
-    except StrayNumberError:
+    except SubtractedNumberError:
         raise refuse(
-            "a number cannot be part of a term; write it inside I(...), as in I(age - 18)"
+            "a subtracted number goes inside I(...), as in I(age - 18). Only - 1, outside any "
+            "brackets, removes the intercept"
         ) from None
     if [len(term) for term in left] not in ([], [1]):
         raise refuse("the left side must be one outcome; put arithmetic inside I(...)")
