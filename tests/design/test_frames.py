@@ -87,6 +87,15 @@ def test_an_odd_column_stops_nothing_else(extra):
     assert column(sf.mean(sf.Design(data), "y")) == 3
 
 
+def test_arrow_columns_that_polars_lacks(capfd):
+    mixed = pa.UnionArray.from_sparse(
+        pa.array([0, 1], pa.int8()), [pa.array([1, 2]), pa.array(["a", "b"])]
+    )
+    wide = pa.array([Decimal(1), Decimal(2)], pa.decimal256(50, 0))
+    assert column(sf.mean(sf.Design(pa.table({"mixed": mixed, "wide": wide})), "wide")) == 1.5
+    assert capfd.readouterr().err == ""
+
+
 def test_numbers_among_words_are_named_when_used():
     data = pd.DataFrame({"q": [1, 2.0, "refused", None, 2], "d": [Decimal("1.5"), 2.5, 2, None, 2]})
     with pytest.raises(sf.SurveyError, match="'q'.*'refused'"):
@@ -151,6 +160,16 @@ def test_later_edits_change_nothing():
     assert_allclose([each.vcov for each in contrasts], expected)
     for found in (before, results()):
         assert_allclose([each.contrast([1, -1, 0, 0]).vcov for each in found], expected)
+
+
+@pytest.mark.parametrize("rows", [100, 300_000])
+def test_later_edits_of_a_pandas_frame_change_nothing(rows):
+    data = pd.DataFrame({"y": np.arange(rows) % 4 * 1.0, "w": 1.0, "k": np.arange(rows) % 2})
+    declared = weighted(data)
+    data.loc[data["y"] > 1, "y"] = 0.0
+    data.iloc[::4, 1] = 9.0
+    data["k"] *= 0
+    assert column(sf.mean(declared, "y", by="k")).tolist() == [1, 2]
 
 
 def test_a_long_chain_of_derived_columns_streams(tmp_path):

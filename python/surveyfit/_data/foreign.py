@@ -29,8 +29,16 @@ _UNCONVERTIBLE = (
 _LARGEST_EXACT = 2**53
 
 
+class _InUse:
+    """A pandas column's memory. Whatever borrows it keeps a column alive that pandas can see."""
+
+    def __init__(self, column: Any) -> None:
+        self._column = column.copy(deep=False)
+        self.__array_interface__ = self._column.to_numpy().__array_interface__
+
+
 def from_pandas(data: Any) -> tuple[pl.DataFrame, Orders]:
-    """A copy, as pandas edits its arrays in place."""
+    """No later edit through pandas reaches it."""
     columns, orders = [], {}
     for name, column in data.items():
         try:
@@ -93,8 +101,10 @@ def _unsorted(orders: Orders) -> Orders:
 def _from_pandas(column: Any) -> pl.Series:
     pandas, dtype = sys.modules["pandas"], column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.itemsize <= 8:
-        own = column.to_numpy().astype(dtype.newbyteorder("="), order="C")
-        return pl.Series(own, nan_to_null=True)
+        # From version 3, pandas copies an array that is in use elsewhere before it edits it.
+        if dtype.isnative and int(pandas.__version__.partition(".")[0]) >= 3:
+            return pl.Series(np.asarray(_InUse(column)), nan_to_null=True)
+        return pl.Series(column.to_numpy().astype(dtype.newbyteorder("=")), nan_to_null=True)
     if isinstance(dtype, pandas.SparseDtype):
         return _from_pandas(column.sparse.to_dense())
     if isinstance(dtype, pandas.ArrowDtype):
@@ -125,6 +135,9 @@ def _from_arrow(column: Any) -> pl.Series:
             )
             codes.append(own.gather(pl.Series(chunk.indices)))
         return _factor(levels, pl.concat(codes), True)
+    if str(column.type).startswith("decimal256"):
+        # Polars would panic.
+        return _from_values(column.to_pylist())
     return _or_as_values(lambda: pl.Series(column), column.to_pylist)
 
 
@@ -135,14 +148,17 @@ def _factor(levels: list[Any], codes: pl.Series, keeps_order: bool) -> pl.Series
 
 
 def _or_as_values(convert: Callable[[], pl.Series], values: Callable[[], list[Any]]) -> pl.Series:
-    """What has no common type is numbers or text, as if read from a CSV file."""
     try:
         series = convert()
         if not isinstance(series.dtype, pl.Object | pl.BaseExtension):
             return series
     except _UNCONVERTIBLE:
         pass
-    given = values()
+    return _from_values(values())
+
+
+def _from_values(given: list[Any]) -> pl.Series:
+    """What has no common type is numbers or text, as if read from a CSV file."""
     if all(each is None or _is_exact_number(each) for each in given):
         return pl.Series(
             [None if each is None else float(each) for each in given], dtype=pl.Float64
@@ -151,6 +167,6 @@ def _or_as_values(convert: Callable[[], pl.Series], values: Callable[[], list[An
 
 
 def _is_exact_number(value: Any) -> bool:
-    if isinstance(value, int):
-        return abs(value) <= _LARGEST_EXACT
-    return isinstance(value, Real | Decimal)
+    if isinstance(value, int | Decimal):
+        return abs(float(Decimal(value))) < _LARGEST_EXACT
+    return isinstance(value, Real)

@@ -35,6 +35,7 @@ def as_frame(data: Any) -> pl.DataFrame:
             frame = _detached(data.collect())
         elif pandas is not None and isinstance(data, pandas.DataFrame):
             frame, orders = from_pandas(data)
+            frame = _detached(frame)
         elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pl.Series):
             frame, orders = from_arrow(data)
             frame = _detached(frame)

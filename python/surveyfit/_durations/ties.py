@@ -29,11 +29,12 @@ def with_exact_ties(columns: Sequence[pl.Series]) -> Sequence[pl.Series]:
     times = np.concatenate([column.cast(pl.Float64).to_numpy() for column in columns])
     times.sort()
     times = times[slice(*np.searchsorted(times, [0, np.inf]))]
-    gaps, share = np.diff(times), precision(columns)
-    near = np.flatnonzero((gaps > 0) & (gaps <= slack(times[1:], share)))
+    share, lower, upper = precision(columns), times[:-1], times[1:]
+    near = np.flatnonzero((lower != upper) & (lower >= upper * (1 - share)))
+    near = near[upper[near] - lower[near] <= _MOST_SLACK]
     if len(near) == 0:
         return columns
-    earlier, later = times[near], times[near + 1]
+    earlier, later = lower[near], upper[near]
     starts = np.append(True, earlier[1:] != later[:-1])
     run = np.cumsum(starts) - 1
     first, last = earlier[starts][run], later[np.append(starts[1:], True)][run]
