@@ -18,6 +18,8 @@ x, z = pl.col("x"), pl.col("z")
     [
         (z, "z"),
         (z.log(), "log(z)"),
+        (pl.selectors.by_name("z"), "z"),
+        (z.cast(pl.Float64), "z"),
         (z.log().alias("level"), "level"),
         (z.log().name.suffix("_log"), "z_log"),
         (2 * (x - (z - 1)) ** 2, "2 * (x - (z - 1))**2"),
@@ -62,6 +64,15 @@ def test_axes_and_errors_name_the_expression():
         sf.kaplan_meier(design(), time=z - 50, event="sick")
     with pytest.raises(sf.SurveyError, match="'-w' .for weights. is negative"):
         sf.Design(sample(), weights=-pl.col("w"))
+
+
+def test_a_summary_spells_out_its_groups_and_weights():
+    declared = sf.Design(sample(), weights=pl.col("w") / 2)
+    for result in (sf.mean(declared, "y", by=z > 50), sf.glm(declared, "y ~ x", by=z > 50)):
+        assert "z is z > 50" in repr(result)
+        assert "weights w / 2," in repr(result)
+        assert result.table().columns[0] == "z"
+    assert declared.weights().name == "w"
 
 
 def test_a_multinomial_summary_names_its_base_outcome():

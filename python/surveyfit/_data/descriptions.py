@@ -41,12 +41,14 @@ def describe(expression: pl.Expr) -> str | None:
     """None if its name says it all: it is a column, or the user has named it."""
     meta = expression.meta
     name = meta.output_name(raise_if_undetermined=False)
-    if name is None or meta.is_column():
+    if name is None or meta.is_column_selection():
         return None
     printed = str(expression)
     if re.search(r'\.(alias\("[^"]*"\)|name\.\w+\([^()]*\))$', printed):
         return None
     text = as_formula(expression) or _tidied(printed)
+    if text == name:
+        return None
     return text if len(text) <= _MOST_CHARACTERS else f"{text[: _MOST_CHARACTERS - 3]}..."
 
 
@@ -64,7 +66,8 @@ def as_formula(expression: pl.Expr) -> str | None:
 
 def _tidied(printed: str) -> str:
     printed = re.sub(r'col\("([^"]*)"\)', r"\1", printed)
-    printed = re.sub(r"dyn (?:int|float): ", "", printed)
+    printed = re.sub(r"dyn (?:int|float): |(?<=\.)strict_", "", printed)
+    printed = printed[1:-1] if printed[0] + printed[-1] == "[]" else printed
     printed = re.sub(r"(?<![\w)\]])\(([\w.]+)\)", r"\1", printed)
     return " ".join(re.sub(r"\(\[([^][]*)\]\)", r"(\1)", printed).split()).lstrip(".")
 
@@ -81,7 +84,9 @@ def _written(node: Any) -> tuple[str, int]:
             return name if re.fullmatch(r"(?!\d)[\w.]+", name) else f"`{name}`", _ATOM
         case {"Literal": {"Dyn": dict(value)} | {"Scalar": dict(value)}}:
             return _constant(value)
-        case {"Alias": [inner, _]} | {"Cast": {"expr": inner, "dtype": {"Literal": "Float64"}}}:
+        case {"Alias": [inner, _]} | {
+            "Cast": {"expr": inner, "dtype": {"Literal": "Float64" | "String"}}
+        }:
             return _written(inner)
         case {"BinaryExpr": {"left": left, "op": str(op), "right": right}} if op in _OPERATORS:
             symbol, binding = _OPERATORS[op]

@@ -10,6 +10,7 @@ import polars as pl
 from surveyfit._arguments import as_list
 from surveyfit._data.batches import summed
 from surveyfit._data.coding import Codes, Combinations, plan_codes
+from surveyfit._data.descriptions import describe
 from surveyfit._data.frames import evaluate
 from surveyfit._data.plans import Plan, known
 from surveyfit._data.rows import plan_count
@@ -24,11 +25,13 @@ class Groups:
     columns: Sequence[pl.Series]
     codes: Codes | None
     """None without `by`, when all rows are one group."""
+    meanings: Sequence[str] = ()
+    """Of the columns whose names do not say what was computed."""
 
     @staticmethod
     def of(frame: pl.DataFrame, by: By) -> "Groups":
         columns = _read_columns(frame, by)
-        return Groups._checked(columns, plan_codes(columns).result() if columns else None)
+        return Groups._checked(by, columns, plan_codes(columns).result() if columns else None)
 
     @staticmethod
     def with_sums(
@@ -41,10 +44,10 @@ class Groups:
         if not (columns := _read_columns(frame, by)):
             return Groups((), None), summed(summarise, None, *arguments)
         found = Combinations.plan(columns, summarise, *arguments).result()
-        return Groups._checked(columns, found.codes()), found.sums
+        return Groups._checked(by, columns, found.codes()), found.sums
 
     @staticmethod
-    def _checked(columns: list[pl.Series], codes: Codes | None) -> "Groups":
+    def _checked(by: By, columns: list[pl.Series], codes: Codes | None) -> "Groups":
         if codes is not None and codes.count == 0:
             raise SurveyError(
                 f"The domain is empty: no row has all of {[column.name for column in columns]}. "
@@ -53,7 +56,14 @@ class Groups:
         if codes is not None:
             for column in columns:
                 codes.check_labels(column)
-        return Groups(columns, codes)
+        texts = (describe(each) if isinstance(each, pl.Expr) else None for each in as_list(by))
+        pairs = zip(columns, texts, strict=True)
+        return Groups(
+            columns, codes, [f"{column.name} is {text}" for column, text in pairs if text]
+        )
+
+    def facts(self) -> dict[str, str]:
+        return {"Groups": "; ".join(self.meanings)} if self.meanings else {}
 
     @property
     def names(self) -> list[str]:

@@ -128,6 +128,7 @@ class Tabulation:
             design._require_rows(statistics[0].where.rows, listing([*names, *groups.names]))
         rows = [f"{name}: {count}" for name, count in zip(names, counts, strict=True)]
         facts = design._facts(counts[0] if len(set(counts)) == 1 else ". ".join(rows))
+        facts |= groups.facts()
 
         present, domains = plans.present.result(), plans.domains.result()
         places = np.split(

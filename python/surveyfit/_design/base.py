@@ -57,6 +57,7 @@ class BaseDesign(Frozen):
     _data: pl.DataFrame
     _weights: Floats
     _weights_name: str | None
+    _weights_description: str | None
     _has_weightless_rows: bool
     _own_columns: frozenset[str]
     """The columns that declare the design."""
@@ -161,7 +162,7 @@ class BaseDesign(Frozen):
         return {"Design": self._describe(), "Rows": str(counts)}
 
     def _describe(self) -> str:
-        parts = [] if self._weights_name is None else [f"weights {self._weights_name}"]
+        parts = [f"weights {self._weights_description}"] if self._weights_description else []
         if self._stages:
             first = self._stages[0]
             if len(first.sizes) > 1:
@@ -179,6 +180,7 @@ class BaseDesign(Frozen):
 
     def _declare(self, main: MainWeights, df: object, columns: list[Any]) -> None:
         self._weights, self._weights_name = main.values, main.name
+        self._weights_description = main.description
         self._own_columns = columns_behind(*columns)
         self._listed_orders = listed_orders(self._data)
         if df is not None:

@@ -38,7 +38,7 @@ class Sample:
         return Sample(design, groups, rows, design._require_rows(rows, names))
 
     def facts(self) -> dict[str, str]:
-        return self.design._facts(self.counts)
+        return self.design._facts(self.counts) | self.groups.facts()
 
     def each(self, estimate: Callable[[Rows], T], notes: Notes) -> dict[int, T | None]:
         return self.each_with_cautions(lambda _, rows: (estimate(rows), []), notes)

@@ -25,6 +25,8 @@ class MainWeights:
     name: str | None
     count: Plan[int]
     """Of the rows with any weight. Its pass also checks the values."""
+    description: str | None = None
+    """What was computed, which for an expression is more than its name."""
 
 
 def read_weights(frame: pl.DataFrame, column: Column) -> MainWeights:
@@ -40,7 +42,8 @@ def read_weights(frame: pl.DataFrame, column: Column) -> MainWeights:
             )
         return count
 
-    return MainWeights(weights, name, Plan(some, summing(_count_valid, series, name, weights)))
+    count = Plan(some, summing(_count_valid, series, name, weights))
+    return MainWeights(weights, name, count, series.name)
 
 
 def false_zeros(weights: Floats) -> Flags:
