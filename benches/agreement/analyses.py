@@ -115,7 +115,9 @@ def _glm(random: np.random.Generator, right_side: str | None = None) -> Analysis
 def _wald(random: np.random.Generator) -> Analysis:
     model = _glm(random, "x + kind")
     r = f"regTermTest({model.r.removeprefix('estimates')}, ~kind)$Ftest"
-    return Analysis("wald", lambda design: model.ours(design).test("kind"), r, model.tolerance)
+    return Analysis(
+        "wald", lambda design: model.ours(design).test("kind", method="wald"), r, model.tolerance
+    )
 
 
 def _ordinal(random: np.random.Generator) -> Analysis:

@@ -76,6 +76,7 @@ def test_a_group_has_its_own_degrees_of_freedom():
     assert column(result.contrast({"a": 1, "b": -1}), "df") == [2]
 
 
+@pytest.mark.filterwarnings("ignore:A few PSUs")
 def test_a_replicate_without_the_domain_has_a_total_but_no_mean():
     data = frame(y=[0, 10, 5], w=[8, 2, 9], r1=[0, 0, 19], r2=[5, 5, 9], r3=[9, 1, 9])
     domain = sf.ReplicateDesign(data, weights="w", replicates="r", method="jk2").filter(

@@ -97,6 +97,7 @@ def test_quantiles_against_numpy():
 
 @pytest.mark.parametrize("name", ["clustered", "jackknife"])
 @pytest.mark.parametrize("interval", ["woodruff", "observed_share"])
+@pytest.mark.filterwarnings("ignore:The values are heaped")
 def test_intervals_invert_the_distribution_of_heaped_data(name, interval):
     result = sf.quantile(design(name), "visits", 0.25, interval=interval)
     share = sf.mean(design(name), pl.col("visits") <= column(result)[0])

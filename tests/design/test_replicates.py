@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 from support import CLUSTERED, assert_same, column, design, errors, frame, jackknife_weights, sample
 from surveyfit._design.hadamard import hadamard, smallest_order
 
+# The examples worked by hand have two or three rows.
+pytestmark = pytest.mark.filterwarnings("ignore:A few PSUs")
+
 
 def with_means(means, **options):
     """A design whose mean is 2, and whose replicates have the given means."""

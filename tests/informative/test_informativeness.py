@@ -21,6 +21,7 @@ def test_on_independent_rows_it_is_hotellings_statistic():
     )
 
 
+@pytest.mark.filterwarnings("ignore:With . estimates on 20 degrees of freedom")
 def test_dumouchel_duncan_tests_the_weights_terms():
     wider = sf.glm(sf.Design(sample(), strata="stratum", psu="psu"), "y ~ (x + g) * w")
     score, count, df, _ = wider.test(["w", "x:w", "g:w"], method="score").table().row(0)

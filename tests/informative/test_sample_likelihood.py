@@ -110,6 +110,7 @@ def test_saturated_cells_give_the_weighted_fit(family, model):
 
 
 @pytest.mark.parametrize("family", OUTCOMES)
+@pytest.mark.filterwarnings("ignore:With . estimates on 20 degrees of freedom")
 def test_a_jackknife_agrees_with_linearisation(family):
     declared = sf.Design(informative(family), **CLUSTERED)
     fits = [

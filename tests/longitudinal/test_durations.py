@@ -191,7 +191,7 @@ def test_the_log_rank_test_compares_observed_and_expected_events():
 @pytest.mark.usefixtures("headless")
 def test_curves_end_with_their_data_and_can_be_drawn():
     censored = spells().with_columns(sick=(pl.col("sick") == 1) & (pl.col("months") < AT[-1]))
-    with pytest.warns(sf.SurveyWarning, match="followed as long"):
+    with pytest.warns(sf.SurveyWarning, match="followed as long|no event up to"):
         curves = pickle.loads(
             pickle.dumps(sf.kaplan_meier(censored, **TIMES, at=[0, 3, 1e6], by="sex"))
         )

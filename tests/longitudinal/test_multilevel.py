@@ -98,6 +98,7 @@ def panel(rho, seed=0, exact=False):
 
 
 @pytest.mark.parametrize("method", ["ols", "gls"])
+@pytest.mark.filterwarnings("ignore:GLS weights")
 def test_exact_covariances_give_back_their_parameters(method):
     fit = sf.panel_covariance(panel(0.4, exact=True), WAVES, errors="ar1", method=method)
     assert_allclose(column(fit), [0.6, 0.9, 0.4], rtol=1e-8)

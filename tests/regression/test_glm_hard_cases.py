@@ -56,6 +56,7 @@ def test_an_empty_cell_is_aliased(g, sex, lost):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.filterwarnings("ignore:A few PSUs")
 def test_separation_withholds_only_the_diverging_term(link):
     tiny = sf.Design(frame(x=[0, 0, 1, 1], y=[0, 1, 1, 1]))
     with pytest.warns(sf.SurveyWarning, match="Separation: the estimates of x diverge"):
@@ -91,7 +92,10 @@ def test_a_replicate_that_loses_a_column_is_left_out_of_its_variance(rare):
     replicated = sf.Design(data, weights="w", strata="stratum", psu="psu").to_replicates(
         "jackknife"
     )
-    with pytest.warns(sf.SurveyWarning, match=r"undefined in some of the 32 replicates \(1 for"):
+    with (
+        pytest.warns(sf.SurveyWarning, match=r"undefined in some of the 32 replicates \(1 for"),
+        pytest.warns(sf.SurveyWarning, match="too few rows or PSUs"),
+    ):
         fit = sf.glm(replicated, f"y ~ {rare}")
     y, inside = data["y"].to_numpy(), data["rare"].to_numpy()
     squares = np.zeros(2)
@@ -101,7 +105,9 @@ def test_a_replicate_that_loses_a_column_is_left_out_of_its_variance(rare):
         if w[inside].any():
             slope = (np.average(y[inside], weights=w[inside]) - base) / (3.5 if "I" in rare else 1)
             squares[1] += scale * (slope - fit.coef[1]) ** 2
-    assert_allclose(errors(fit) ** 2, squares, rtol=1e-7)
+    assert_allclose(fit._findings.uncertainty.variances(), squares, rtol=1e-7)
+    # One PSU alone identifies the slope, so the table withholds its error.
+    assert_allclose(errors(fit) ** 2, [squares[0], np.nan], rtol=1e-7)
 
 
 def test_deleting_a_psu_can_separate_a_replicate():

@@ -18,7 +18,7 @@ from support import (
 )
 from surveyfit._results.distributions import mixture_p_value
 
-METHODS = ["wald", "adjusted_wald", "lrt", "score"]
+METHODS = ["wald", "adjusted_wald", "lrt", "score", "working_score"]
 
 
 def sick(name="clustered", formula="sick ~ x + g", **options):
@@ -40,7 +40,9 @@ def deviance(x, y, w):
 
 @pytest.mark.parametrize("case", [c for c in stored("inference") if c["kind"] == "wald"])
 def test_wald_matches_r(case):
-    test = sf.glm(design(case["design"]), case["formula"], family=case["family"]).test(case["term"])
+    test = sf.glm(design(case["design"]), case["formula"], family=case["family"]).test(
+        case["term"], method="wald"
+    )
     for name in ("statistic", "p_value"):
         assert column(test, name) == pytest.approx(case[name], rel=1e-6)
 

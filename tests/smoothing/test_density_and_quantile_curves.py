@@ -77,9 +77,8 @@ def test_smoothed_quantiles(name):
     result = sf.density(design(name), "x", bandwidth=0.3).quantiles([0.2, 0.5])
     assert column(result)[0] == pytest.approx(point, abs=1e-4)
     height = np.average(norm.pdf(point, X, 0.3), weights=weights)
-    assert errors(result)[0] == pytest.approx(
-        errors(sf.mean(design(name), pl.col("x") <= point))[0] / height, rel=1e-3
-    )
+    below = sf.mean(design(name).with_columns(below=norm.cdf(point, X, 0.3)), "below")
+    assert errors(result)[0] == pytest.approx(errors(below)[0] / height, rel=1e-3)
 
 
 def test_quantile_curves_match_r_quantreg():

@@ -139,8 +139,10 @@ def test_the_plug_in_bandwidth_is_near_the_ideal_and_widens_for_unequal_weights(
 def test_a_simultaneous_band_lies_between_pointwise_and_bonferroni():
     result = sf.smooth(design(), "y ~ z", bandwidth=2, at=AT, band="simultaneous")
     multipliers = (column(result, "conf_high") - column(result)) / errors(result)
-    assert np.ptp(multipliers) < 1e-9
-    assert 2.5 < multipliers[0] < stats.t.ppf(1 - 0.025 / 4, 20) + 0.03
+    df = column(result, "df")
+    assert np.ptp(stats.t.sf(multipliers, df)) < 1e-9
+    assert df.max() == 20
+    assert 2.5 < multipliers.min() < stats.t.ppf(1 - 0.025 / 4, 20) + 0.03
     single = sf.smooth(design(), "y ~ z", bandwidth=2, at=[50], band="simultaneous").table()
     assert (single["conf_high"] - single["estimate"])[0] / single["std_error"][0] == pytest.approx(
         2.086, abs=0.05

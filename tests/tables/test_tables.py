@@ -10,6 +10,7 @@ METHODS = ["rao_scott", "rao_scott_first_order", "wald", "adjusted_wald", "bonfe
 
 
 @pytest.mark.parametrize("case", [c for c in stored("inference") if c["kind"] == "table"])
+@pytest.mark.filterwarnings("ignore:With . estimates on 20 degrees of freedom")
 def test_independence_matches_r(case):
     table = sf.crosstab(design(case["design"]), "g", "health").test(method=case["method"]).table()
     assert_allclose(table.row(0), [case[name] for name in table.columns], rtol=1e-7)
@@ -24,6 +25,7 @@ def test_row_shares_are_domain_proportions(name):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:With . estimates on 20 degrees of freedom")
 def test_tests_ignore_which_variable_is_down_the_table(method):
     tests = (
         sf.crosstab(design(), *pair).test(method=method)
@@ -49,6 +51,7 @@ def test_bonferroni_on_two_by_two_is_wald():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:With . estimates on 20 degrees of freedom")
 def test_an_empty_cell_is_tested(method):
     domain = design().filter((pl.col("g") != "c") | (pl.col("health") != 2))
     with pytest.warns(sf.SurveyWarning, match="exactly 0 or 1"):

@@ -43,6 +43,12 @@ def indexer(rows: Rows) -> slice | Indices:
     return slice(rows) if isinstance(rows, int) else rows
 
 
+def every_nth(rows: Rows, step: int) -> Indices:
+    return (
+        np.arange(0, rows, step, dtype=np.uint32) if isinstance(rows, int) else rows[::step].copy()
+    )
+
+
 def rows_where(flags: Flags) -> Rows:
     return len(flags) if flags.all() else np.flatnonzero(flags).astype(np.uint32)
 

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from surveyfit._descriptive.statistic import divide
-from surveyfit._results.distributions import expit, logit, special, t_multiplier
+from surveyfit._results.distributions import special, t_multiplier
+from surveyfit._results.thin import logit_limits
 from surveyfit._types import Flags, Floats, Integers
 
 INTERVALS = ("logit", "korn_graubard", "wilson", "wald")
@@ -41,13 +42,15 @@ class Shares:
         p, t = self.estimates, t_multiplier(self.df, confidence) * np.array([[-1], [1]])
         with np.errstate(divide="ignore", invalid="ignore"):
             if interval == "logit":
-                limits = expit(logit(p) + t * self.errors / (p * (1 - p)))
+                limits = logit_limits(p, t[1] * self.errors)
             elif interval == "wilson":
                 shrinkage = t**2 / self.effective_sizes()
                 half = np.sign(t) * np.sqrt(shrinkage * (p * (1 - p) + shrinkage / 4))
                 limits = (p + shrinkage / 2 + half) / (1 + shrinkage)
             else:
+                # Negative weights can put a share outside 0 to 1, and then its limits too.
                 limits = p + t * self.errors
+                limits = np.where((p >= 0) & (p <= 1), limits.clip(0, 1), limits)
         low, high = limits if exact is None else np.where(self.extreme, exact, limits)
         return low, high
 

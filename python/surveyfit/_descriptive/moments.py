@@ -9,6 +9,7 @@ import polars as pl
 from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.plans import Plan, all_of
+from surveyfit._descriptive.averages import Averages, plan_within_0_and_1
 from surveyfit._descriptive.statistic import (
     ONE,
     Measure,
@@ -43,7 +44,7 @@ def total(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
     measures = [[Measure("value", column)] for column in columns]
     found = zip(totals_by_group(design, by, measures), measures, strict=True)
     totals = [total_from(where, own[0], sums) for (where, sums), own in found]
-    return Summary(_tabulate(totals, y, columns), _title("Total", columns))
+    return Averages(_tabulate(totals, y, columns), _title("Total", columns))._with(_kind="Total")
 
 
 def mean(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
@@ -51,13 +52,16 @@ def mean(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
     columns = read_numbers(design, y)
     means = _ratios(design, by, columns, ONE)
     planned = all_of(map(_plan_spread, means))
-    tabulation = _tabulate(means, y, columns, planned)
+    bounded = all_of(map(plan_within_0_and_1, columns))
+    tabulation = _tabulate(means, y, columns, planned, bounded)
     spreads = [
         # A constant has only the rounding error of its mean as a spread.
         np.where(spread.estimates > (1e-14 * each.estimates) ** 2, spread.estimates, 0.0)
         for each, spread in zip(means, planned.result(), strict=True)
     ]
-    return Summary(tabulation, _title("Mean", columns), tabulation.arrange(spreads))
+    return Averages.of_means(
+        tabulation, _title("Mean", columns), tabulation.arrange(spreads), bounded
+    )
 
 
 def variance(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
@@ -66,7 +70,9 @@ def variance(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
     means = _ratios(design, by, columns, ONE)
     planned = (Plan(_variance, _plan_spread(each), each.where.plan_sizes()) for each in means)
     variances = all_of(planned).result()
-    return Summary(_tabulate(variances, y, columns), _title("Variance", columns))
+    return Summary(_tabulate(variances, y, columns), _title("Variance", columns))._with(
+        _kind="Variance"
+    )
 
 
 def ratio(
@@ -85,9 +91,9 @@ def ratio(
         evaluate_described(design._data, denominator, "the denominator"), "the denominator"
     )
     ratios = _ratios(design, by, columns, Measure("value", below))
-    return Summary(
+    return Averages(
         _tabulate(ratios, numerator, columns), f"{_title('Ratio', columns)} to {below.name}"
-    )
+    )._with(_kind="Ratio")
 
 
 def _ratios(
@@ -107,19 +113,15 @@ def _plan_spread(means: Statistic) -> Plan[Statistic]:
 
 def _variance(spread: Statistic, sizes: Integers) -> Statistic:
     factors = divide(sizes, sizes - 1)
-    return spread.scaled(factors, partial(_plan_replicate_variances, spread, factors))
-
-
-def _plan_replicate_variances(spread: Statistic, factors: Floats) -> Plan[Floats]:
-    """Each replicate's squares are taken about its own mean."""
-
-    def variances(totals: Floats) -> Floats:
-        second, first = (divide(totals[..., k], totals[..., 2]) for k in (0, 1))
-        return (second - first**2) * factors
-
     squares = spread.measures[0]
     shifts = Measure("deviation", squares.values, squares.parameters)
-    return Plan(variances, spread.where.plan_replicate_totals([squares, shifts, ONE]))
+    return spread.scaled(factors, [squares, shifts, ONE], partial(_replicate_variances, factors))
+
+
+def _replicate_variances(factors: Floats, totals: Floats) -> Floats:
+    """Each replicate's squares are taken about its own mean."""
+    second, first = (divide(totals[..., k], totals[..., 2]) for k in (0, 1))
+    return (second - first**2) * factors
 
 
 def _tabulate(

@@ -127,15 +127,20 @@ class Proportions(Summary):
     def __init__(
         self, tabulation: Tabulation, title: str, interval: str, reliability: bool
     ) -> None:
-        self._interval, self._has_verdicts = interval, reliability
+        self._method, self._has_verdicts = interval, reliability
         p = tabulation.findings.estimates
         super().__init__(tabulation, title, p * (1 - p))
 
     def _shares(self) -> Shares:
         return Shares(self._estimates, self._errors, self._df, self._sizes)
 
-    def _limits(self, confidence: float) -> tuple[Floats, Floats]:
-        return self._shares().limits(self._interval, confidence)
+    def _interval(
+        self, estimates: Floats, errors: Floats, df: Floats, confidence: float
+    ) -> tuple[Floats, Floats]:
+        return Shares(estimates, errors, df, self._sizes).limits(self._method, confidence)
+
+    def _settings(self) -> dict[str, str]:
+        return super()._settings() | {"Interval": self._method}
 
     def _extra_columns(self) -> list[pl.Series]:
         verdicts = [self._shares().reliability()] if self._has_verdicts else []

@@ -27,11 +27,14 @@ from surveyfit._descriptive.tabulation import (
     variable_labels,
 )
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.variance import Deferred, Replicated, Uncertainty, standard_errors
+from surveyfit._design.concentration import ROUNDING
+from surveyfit._design.variance import Replicated, Uncertainty, standard_errors
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._memory import require_room
+from surveyfit._results.combining import Combinable
+from surveyfit._results.contrasts import combine
 from surveyfit._results.distributions import t_multiplier
-from surveyfit._types import Floats
+from surveyfit._types import Flags, Floats
 
 
 @in_memory
@@ -79,10 +82,9 @@ def quantile(
     keys = variable_labels(y, columns, len(wanted))
     keys.append(pl.Series("quantile", np.tile(wanted, len(columns))))
     tabulation = Tabulation.of(shares, names, keys)
-    title = f"Quantiles of {listing(names)} ({rule} rule, {interval} intervals)"
     inverse = _Inverse(distributions, tabulation, rule)
     return Quantiles(
-        tabulation, inverse, tabulation.arrange([asked] * len(columns)), interval, title
+        tabulation, inverse, tabulation.arrange([asked] * len(columns)), interval, listing(names)
     )
 
 
@@ -122,9 +124,10 @@ class Quantiles(Summary):
     )
 
     def __init__(
-        self, shares: Tabulation, inverse: _Inverse, asked: Floats, interval: str, title: str
+        self, shares: Tabulation, inverse: _Inverse, asked: Floats, interval: str, names: str
     ) -> None:
         found = shares.findings
+        self._method, self._subject = interval, f"Quantiles of {names} ({inverse.rule} rule"
         self._inverse, self._of_shares = inverse, found.uncertainty
         self._centres = asked if interval == "woodruff" else found.estimates
         self._df = found.domains.degrees_of_freedom()
@@ -136,19 +139,78 @@ class Quantiles(Summary):
         low, high = self._limits(0.95)
         errors = (high - low) / (2 * t_multiplier(self._df, 0.95))
         slopes = np.where(errors == 0, 0.0, divide(errors, self._share_errors))
-        uncertainty = Deferred(errors**2, partial(rescaled, found.uncertainty, slopes))
-        findings = replace(found, estimates=inverse(asked), uncertainty=uncertainty)
-        super().__init__(replace(shares, findings=findings), title)
+        uncertainty = rescaled(found.uncertainty, slopes, errors**2)
+        unmeasured = found.unmeasured | found.domains.unmoved(self._share_errors <= ROUNDING)
+        self._share_errors[unmeasured] = np.nan
+        findings = replace(
+            found, estimates=inverse(asked), uncertainty=uncertainty, unmeasured=unmeasured
+        )
+        super().__init__(
+            replace(shares, findings=findings), f"{self._subject}, {interval} intervals)"
+        )
 
     def _limits(self, confidence: float) -> tuple[Floats, Floats]:
         margin = t_multiplier(self._df, confidence) * self._share_errors
         return self._inverse(self._centres - margin), self._inverse(self._centres + margin)
 
+    def _heaped(self) -> Flags:
+        """Where one value near the quantile holds more than 1.5 standard errors of the share.
+
+        The estimate then moves in steps that are wider than its error. Interpolation has none.
+        """
+        if self._inverse.rule == "linear":
+            return np.zeros(len(self._df), bool)
+        inverse, steps = replace(self._inverse, rule="lower"), np.arange(-2, 2.5, 0.5)
+        values = np.array([inverse(self._centres + k * self._share_errors) for k in steps])
+        return np.asarray((values[3:] == values[:-3]).any(axis=0) & (self._share_errors > 0))
+
+    def _report_contrast(self, notes: Notes, involved: Flags) -> None:
+        self._report(
+            notes,
+            involved & self._heaped(),
+            "The values are heaped around {}, and on ties an interval's width is no standard "
+            "error. So the contrast's interval and test are unreliable. Compare the shares at or "
+            "below a fixed value instead, or use rule='linear'.",
+        )
+
+    def _settings(self) -> dict[str, str]:
+        return super()._settings() | {"Rule": self._inverse.rule, "Interval": self._method}
+
+    def _as_pooled(self) -> "Quantiles":
+        return self._with(_heading=replace(self._heading, title=f"{self._subject})"))
+
     def _report_gaps(self, notes: Notes) -> None:
         super()._report_gaps(notes)
+        self._report(
+            notes,
+            (self._errors == 0) & (self._share_errors > 0),
+            "The values are so heaped around {} that the interval is a single value, and the "
+            "standard error of zero says nothing. Estimate the share at or below that value.",
+        )
+        if self._method == "observed_share":
+            self._report(
+                notes,
+                self._heaped(),
+                "The values are heaped around {}, where this interval covers too seldom. "
+                "Use interval='woodruff'.",
+            )
         if isinstance(self._of_shares, Replicated):
             self._of_shares.report_undefined(self._row_names, notes)
 
 
-def rescaled(shares: Uncertainty, slopes: Floats) -> Floats:
+def rescaled(shares: Uncertainty, slopes: Floats, variances: Floats) -> Uncertainty:
+    """Of estimates that each move with a share, by their slope."""
+    return Combinable(
+        variances,
+        partial(_covariance, shares, slopes),
+        partial(_combined_covariance, shares, slopes),
+    )
+
+
+def _covariance(shares: Uncertainty, slopes: Floats) -> Floats:
     return shares.covariance() * np.outer(slopes, slopes)
+
+
+def _combined_covariance(shares: Uncertainty, slopes: Floats, jacobian: Floats) -> Floats:
+    chained = jacobian * np.nan_to_num(slopes)
+    return shares.transformed(partial(combine, chained), chained).covariance()

@@ -137,18 +137,24 @@ class Statistic:
     measures: Sequence[Measure]
     centring: Centring | None
     """With `measures`, the influence values. None for totals."""
-    replicate: Callable[[], Plan[Floats]]
-    """The estimates in each replicate."""
+    summed: Sequence[Measure]
+    """What each replicate totals. A ratio's denominator is the last."""
+    from_totals: Callable[[Floats], Floats]
+    """From those totals to the estimates in each replicate."""
 
     def scores(self) -> _core.Piece:
         return self.where.scores(self.measures, self.centring)
 
-    def scaled(self, factors: Floats, replicate: Callable[[], Plan[Floats]]) -> "Statistic":
+    def scaled(
+        self, factors: Floats, summed: Sequence[Measure], from_totals: Callable[[Floats], Floats]
+    ) -> "Statistic":
         """A ratio times a constant for each group."""
         assert self.centring is not None
         centring = replace(self.centring, scales=self.centring.scales * np.nan_to_num(factors))
         estimates = self.estimates * factors[:, None]
-        return replace(self, estimates=estimates, centring=centring, replicate=replicate)
+        return replace(
+            self, estimates=estimates, centring=centring, summed=summed, from_totals=from_totals
+        )
 
 
 def divide(numerator: Floats | Integers | float, denominator: Floats | Integers) -> Floats:
@@ -157,9 +163,7 @@ def divide(numerator: Floats | Integers | float, denominator: Floats | Integers)
 
 
 def total_from(where: GroupedRows, measure: Measure, totals: Floats) -> Statistic:
-    return Statistic(
-        where, totals, [measure], None, partial(where.plan_replicate_totals, [measure])
-    )
+    return Statistic(where, totals, [measure], None, [measure], np.asarray)
 
 
 def ratio_from(where: GroupedRows, measures: Sequence[Measure], totals: Floats) -> Statistic:
@@ -167,8 +171,7 @@ def ratio_from(where: GroupedRows, measures: Sequence[Measure], totals: Floats) 
     estimates = _ratios(totals)
     scales = np.nan_to_num(divide(1.0, totals[:, -1]))
     centring = Centring(measures[-1], np.nan_to_num(estimates), scales)
-    replicate = partial(_plan_replicate_ratios, where, measures)
-    return Statistic(where, estimates, measures[:-1], centring, replicate)
+    return Statistic(where, estimates, measures[:-1], centring, measures, _ratios)
 
 
 def plan_means(where: GroupedRows, measures: Sequence[Measure]) -> Plan[Statistic]:
@@ -178,7 +181,3 @@ def plan_means(where: GroupedRows, measures: Sequence[Measure]) -> Plan[Statisti
 
 def _ratios(totals: Floats) -> Floats:
     return divide(totals[..., :-1], totals[..., -1:])
-
-
-def _plan_replicate_ratios(where: GroupedRows, measures: Sequence[Measure]) -> Plan[Floats]:
-    return Plan(_ratios, where.plan_replicate_totals(measures))

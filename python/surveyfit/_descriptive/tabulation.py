@@ -10,21 +10,25 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
+from surveyfit._data.batches import recipes_in
 from surveyfit._data.frames import evaluate_described, numeric, output_name
 from surveyfit._data.plans import Plan, all_of, share_pass
 from surveyfit._descriptive.statistic import Statistic, divide
 from surveyfit._design.base import BaseDesign, RowCounts, require_design
+from surveyfit._design.concentration import from_replicates, plan_effective_psus
 from surveyfit._design.domains import Domains
+from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import (
-    Deferred,
     Replicated,
     Uncertainty,
     covariance_of_totals,
     plan_products,
+    sandwich,
     side_by_side,
 )
 from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._results.combining import Combinable, collapsed, is_worth_collapsing
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates, Findings
 from surveyfit._types import Column, Floats, Integers
 
@@ -70,6 +74,8 @@ class _Plans:
     domains: Plan[Domains]
     spread: Plan[Floats]
     """The estimates in each replicate, or else their linearised variances."""
+    psus: Plan[Floats] | None
+    """The effective PSUs of each domain, if they should share this pass."""
 
     @staticmethod
     def of(statistics: Sequence[Statistic], widths: list[int]) -> "_Plans":
@@ -78,19 +84,35 @@ class _Plans:
         repeats = np.repeat(widths, groups.count)
         by_group = Domains.plan(design, [(where.rows, groups.codes) for where in wheres])
         domains = Plan(lambda found: found.take(np.repeat(found.index, repeats)), by_group)
+        psus, is_total = None, statistics[0].centring is None
         if design._replicates is not None:
-            spread = Plan(_side_by_side, *(each.replicate() for each in statistics))
+            totals = [each.where.plan_replicate_totals(each.summed) for each in statistics]
+            by_replicate = (Plan(s.from_totals, t) for s, t in zip(statistics, totals, strict=True))
+            spread = Plan(_side_by_side, *by_replicate)
+            if not (design._stages or is_total):
+                psus = Plan(partial(_psus_from_denominators, design._replicates), *totals)
         else:
             pieces = side_by_side([each.scores() for each in statistics])
             products = plan_products(design, pieces, domains, int(repeats.sum()))
             spread = Plan(lambda found: found.diagonal, products)
+        if psus is None and not is_total and recipes_in(design._rows):
+            planned = (plan_effective_psus(design, where.rows, groups.codes) for where in wheres)
+            psus = Plan(np.concatenate, all_of(planned))
         return _Plans(
             all_of(design._plan_count(where.rows) for where in wheres),
             groups.plan_present(design._rows),
             all_of(where.plan_sizes() for where in wheres),
             domains,
             spread,
+            psus,
         )
+
+
+def _psus_from_denominators(replicates: Replicates, *totals: Floats) -> Floats:
+    sizes = np.hstack([each[..., -1] for each in totals])
+    defined = np.isfinite(sizes)
+    means = divide(np.where(defined, sizes, 0).sum(axis=0), defined.sum(axis=0))
+    return from_replicates(replicates, means, sizes)
 
 
 def _side_by_side(*by_replicate: Floats) -> Floats:
@@ -122,7 +144,7 @@ class Tabulation:
         design, groups = statistics[0].where.design, statistics[0].where.groups
         widths = [each.estimates.shape[1] for each in statistics]
         plans = _Plans.of(statistics, widths)
-        share_pass(*vars(plans).values(), *alongside)
+        share_pass(*filter(None, vars(plans).values()), *alongside)
         counts = plans.counts.result()
         if not any(count.used for count in counts):
             design._require_rows(statistics[0].where.rows, listing([*names, *groups.names]))
@@ -135,7 +157,8 @@ class Tabulation:
             np.arange(groups.count * sum(widths)), groups.count * np.cumsum(widths)[:-1]
         )
         order = np.hstack([each.reshape(groups.count, -1)[present] for each in places]).ravel()
-        sizes = np.concatenate(plans.sizes.result())[domains.index][order]
+        by_domain = np.concatenate(plans.sizes.result())
+        sizes = by_domain[domains.index][order]
         estimates = np.concatenate([each.estimates.ravel() for each in statistics])[order]
         estimates[sizes == 0] = np.nan
 
@@ -144,15 +167,23 @@ class Tabulation:
         if design._replicates is not None:
             uncertainty = Replicated(design._replicates, estimates, spread)
         else:
-            uncertainty = Deferred(spread, partial(_covariance, statistics, domains, order))
+            given = statistics, domains, order
+            uncertainty = Combinable(
+                spread, partial(_covariance, *given), partial(_combined_covariance, *given)
+            )
 
         domains = domains.take(order)
-        is_total = statistics[0].centring is None
-        unmeasured = None if is_total else domains.confined() | (sizes == 1)
+        unmeasured = psus = None
+        if statistics[0].centring is not None:
+            unmeasured = domains.confined() | (sizes == 1)
+            shared = plans.psus
+            psus = shared.result()[domains.index] if shared else domains.effective_psus(by_domain)
         taken = (*OWN_COLUMNS, *(label.name for label in labels))
         keys = groups.keys(np.repeat(present, sum(widths)), taken)
         keys += [label.gather(np.tile(np.arange(sum(widths)), len(present))) for label in labels]
-        findings = Findings(keys, estimates, uncertainty, domains, unmeasured=unmeasured)
+        findings = Findings(
+            keys, estimates, uncertainty, domains, unmeasured=unmeasured, effective_psus=psus
+        )
         return Tabulation(statistics, order, sizes, findings, facts)
 
     def arrange(self, by_statistic: Sequence[Floats]) -> Floats:
@@ -163,6 +194,22 @@ class Tabulation:
 def _covariance(statistics: Sequence[Statistic], domains: Domains, order: Integers) -> Floats:
     pieces = side_by_side([each.scores() for each in statistics])
     return covariance_of_totals(pieces, domains)[np.ix_(order, order)]
+
+
+def _combined_covariance(
+    statistics: Sequence[Statistic], domains: Domains, order: Integers, jacobian: Floats
+) -> Floats:
+    design = domains.design
+    if not is_worth_collapsing(jacobian, design._data.height):
+        return sandwich(jacobian, _covariance(statistics, domains, order))
+    by_column = np.zeros((len(jacobian), len(domains.index)))
+    by_column[:, order] = jacobian
+    parts = np.split(by_column, np.cumsum([s.estimates.size for s in statistics])[:-1], axis=1)
+    pieces = [
+        collapsed(each.scores(), each.where.rows, design._weights, part)
+        for each, part in zip(statistics, parts, strict=True)
+    ]
+    return covariance_of_totals(pieces, domains.union(list(by_column != 0)))
 
 
 class Summary(Estimates):

@@ -1,6 +1,6 @@
 """The rows behind each estimate, and the degrees of freedom that follow from them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +10,18 @@ from surveyfit._data.batches import by_row
 from surveyfit._data.coding import Codes
 from surveyfit._data.frames import all_rows
 from surveyfit._data.plans import Plan, all_of
-from surveyfit._data.rows import indexer, row_numbers, rows_where
+from surveyfit._data.rows import count_rows, indexer, row_numbers, rows_where
 from surveyfit._design.base import BaseDesign
+from surveyfit._design.concentration import effective_psus, moved_together
 from surveyfit._design.lonely import Reach
 from surveyfit._design.stage_summaries import plan_coverage
 from surveyfit._types import Flags, Floats, Integers, Rows
 
 Part = tuple[Rows, Codes | None]
 """One domain, or one for each code."""
+
+# Even lognormal weights with a design effect of 10 leave this many PSUs worth about ten.
+_MANY_PSUS = 100
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,37 @@ class Domains:
         """Never, if some PSUs were taken with certainty and so truly have no sampling error."""
         stages = self.design._stages
         return (self.units[self.index] == 1) & bool(stages and stages[0].corrections.all())
+
+    def unmoved(self, suspects: Flags) -> Flags:
+        """Which of some estimates have a domain that supplied replicates treat as one PSU."""
+        found = np.zeros(len(self.units), bool)
+        if not self.design._stages:
+            for (rows, groups), own, _ in self._parts_with(self.index[suspects]):
+                found[own] = moved_together(self.design, rows, groups)
+        return suspects & found[self.index]
+
+    def effective_psus(self, sizes: Integers | None = None) -> Floats:
+        """For each estimate; infinite where there are plainly enough. `sizes` are the domains'
+        numbers of rows, if they are known."""
+        found = np.full(len(self.units), np.inf)
+        suspects = self.index[self.units[self.index] < _MANY_PSUS]
+        for (rows, groups), own, wanted in self._parts_with(suspects):
+            if groups is None:
+                fewest = count_rows(rows)
+            else:
+                fewest = int((groups.tally(rows) if sizes is None else sizes[own])[wanted].min())
+            each = effective_psus(self.design, rows, groups, wanted, fewest)
+            found[own] = np.where(wanted, each, np.inf)
+        return found[self.index]
+
+    def _parts_with(self, domains: Integers) -> Iterator[tuple[Part, slice, Flags]]:
+        """The parts that hold any of some domains, each with its place and which of its own."""
+        wanted, start = np.zeros(len(self.units), bool), 0
+        wanted[domains] = True
+        for rows, groups in self.parts:
+            own = slice(start, start := start + (1 if groups is None else groups.count))
+            if wanted[own].any():
+                yield (rows, groups), own, wanted[own]
 
     def union(self, involved: Sequence[Flags]) -> "Domains":
         """For each set of estimates, one domain with all their rows."""

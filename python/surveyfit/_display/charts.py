@@ -30,11 +30,19 @@ def draw_curves(
 
 
 def draw_survival(
-    table: pl.DataFrame, lines: Sequence[str], time: str, confidence: float, ax: "Axes | None"
+    table: pl.DataFrame,
+    lines: Sequence[str],
+    time: str,
+    ends: Sequence[float],
+    confidence: float,
+    ax: "Axes | None",
 ) -> "Axes":
+    """Each curve is drawn flat from its last row to its end, if that is later."""
     ax = axes(ax)
     for position, (label, part) in enumerate(series(table, lines)):
         points = part.sort("time")["time", "estimate", "conf_low", "conf_high"].to_numpy()
+        if ends[position] > points[-1, 0]:
+            points = np.vstack([points, [ends[position], *points[-1, 1:]]])
         at, middle, low, high = np.vstack([[min(points[0, 0], 0), 1, 1, 1], points]).T
         look = style(position)
         ax.fill_between(at, low, high, step="post", color=look["color"], alpha=0.2, linewidth=0)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from surveyfit import _core
@@ -11,7 +12,7 @@ from surveyfit._data.rows import refuse_rows, take, zeros_and_ones
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._durations.ties import precision, with_exact_ties
 from surveyfit._errors import SurveyError
-from surveyfit._types import Column, Floats, Indices, Rows
+from surveyfit._types import Column, Floats, Indices, Integers, Rows
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,13 @@ class Histories:
                 f"There are no events: {self.event.name!r} is false or 0 in every row. "
                 "Check its coding, or widen the domain."
             )
+
+    def count_at_risk(self, rows: Rows, times: Floats) -> Integers:
+        exits = np.sort(take(self.time, rows))
+        entered: Integers | int = len(exits)
+        if self.entry is not None:
+            entered = np.searchsorted(np.sort(take(self.entry, rows)), times)
+        return entered - np.searchsorted(exits, times)
 
     def risk_sets(self, rows: Rows, strata: Codes | None = None) -> RiskSets:
         found = _core.risk_sets(rows, self.time, self.event, self.entry, strata)

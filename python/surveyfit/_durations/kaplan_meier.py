@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._arguments import read_points
+from surveyfit._arguments import one_of, read_points
 from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import MISSING
 from surveyfit._data.groups import By
@@ -21,10 +22,14 @@ from surveyfit._durations.product_limit import ProductLimit
 from surveyfit._durations.regression import cox
 from surveyfit._durations.ties import slack
 from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._regression.term_tests import METHODS
 from surveyfit._results.blocks import Block, stack
+from surveyfit._results.combining import Combinable
+from surveyfit._results.contrasts import combine
 from surveyfit._results.distributions import t_multiplier
 from surveyfit._results.estimates import Estimates
 from surveyfit._results.tests import Tests
+from surveyfit._results.thin import most_without_events
 from surveyfit._types import Column, Floats, Rows
 
 if TYPE_CHECKING:
@@ -70,31 +75,64 @@ def kaplan_meier(
     if any(isinstance(block.uncertainty, Deferred) for block in blocks.values()):
         blocks = {group: _deferred(block) for group, block in blocks.items()}
     title = f"Kaplan-Meier estimate of P({histories.time.name} > time)"
-    result = Survival(stack(sample.groups, blocks), title, sample.facts(), notes)
-    return result._with(_sample=sample, _histories=histories)
+    return Survival(sample, histories, blocks, title, notes, points is None)
 
 
 def _deferred(block: Block) -> Block:
     """Groups stack only if all keep their replicates, or none does."""
     own = block.uncertainty
     return (
-        replace(block, uncertainty=Deferred(own.variances(), own.covariance))
+        replace(
+            block, uncertainty=Combinable(own.variances(), own.covariance, partial(_combined, own))
+        )
         if isinstance(own, Replicated)
         else block
     )
 
 
+def _combined(uncertainty: Replicated, combinations: Floats) -> Floats:
+    return uncertainty.transformed(partial(combine, combinations), combinations).covariance()
+
+
 class Survival(Estimates):
     """A curve for each group, with a row for each time."""
 
-    _sample: Sample
-    _histories: Histories
+    def __init__(
+        self,
+        sample: Sample,
+        histories: Histories,
+        blocks: dict[int, Block],
+        title: str,
+        notes: Notes,
+        is_whole: bool,
+    ) -> None:
+        """`is_whole` if the table has every event time."""
+        self._sample, self._histories = sample, histories
+        rows, at_risk, self._ends = sample.groups.split(sample.rows), [], []
+        for group, block in blocks.items():
+            own = sample.design._with_main_weight(rows[group])
+            times = block.labels[0].to_numpy()
+            # At time zero everyone survives, and that is no estimate.
+            no_events = (block.estimates == 1) & (times > 0)
+            at_risk.append(np.full(len(times), -1))
+            if no_events.any():
+                at_risk[-1][no_events] = histories.count_at_risk(own, times[no_events])
+            self._ends.append(_core.span(histories.time, own).max if is_whole else np.nan)
+        # For each time before the first event; -1 for the others.
+        self._at_risk = np.concatenate(at_risk)
+        super().__init__(stack(sample.groups, blocks), title, sample.facts(), notes)
 
-    def test(self, *, method: str = "score") -> Tests:
+    def test(self, *, method: str = "score", adjusted: bool = True) -> Tests:
         """The log-rank test that the groups share one curve.
 
-        It is the score test of a Cox model with Breslow's ties; `method` is as for a fit.
+        It is the score test of a Cox model with Breslow's ties.
+
+        Args:
+            method: As for a fit.
+            adjusted: Refer the score test of q + 1 groups to F(q, df - q + 1), as the adjusted
+                Wald test is. Without it, many groups on few degrees of freedom differ too often.
         """
+        one_of("method", method, METHODS)
         groups, histories = self._sample.groups, self._histories
         if groups.codes is None or len(groups.present(self._sample.rows)) < 2:
             raise SurveyError("A log-rank test compares two or more groups. Give by=.")
@@ -110,29 +148,30 @@ class Survival(Estimates):
             entry=None if histories.entry is None else "entry",
             ties="breslow",
         )
-        test = fit.test("group", method=method)
-        kind = "Log-rank" if method == "score" else test._heading.title.partition(" test")[0]
-        return test._with(
-            _heading=replace(test._heading, title=f"{kind} test of {listing(groups.names)}")
-        )
+        kind = "Log-rank" if method == "score" else METHODS[method]
+        form = "adjusted_score" if method == "score" and adjusted else method
+        return fit._test(["group"], form, f"{kind} test of {listing(groups.names)}")
 
     def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
         """Draw each curve as steps with its band, and return the Axes."""
-        table = self.table(confidence=confidence)
-        return draw_survival(
-            table, self._keys.columns[:-1], self._histories.time.name, confidence, ax
-        )
+        return super().plot(ax=ax, confidence=confidence)
 
-    def _limits(self, confidence: float) -> tuple[Floats, Floats]:
-        shares = self._estimates
-        inside = np.where((shares > 0) & (shares < 1), shares, np.nan)
-        spread = t_multiplier(self._df, confidence) * self._errors / (inside * -np.log(inside))
+    def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
+        lines, time = self._keys.columns[:-1], self._histories.time.name
+        return draw_survival(table, lines, time, self._ends, confidence, ax)
+
+    def _interval(
+        self, estimates: Floats, errors: Floats, df: Floats, confidence: float
+    ) -> tuple[Floats, Floats]:
+        inside = np.where((estimates > 0) & (estimates < 1), estimates, np.nan)
+        spread = t_multiplier(df, confidence) * errors / (inside * -np.log(inside))
         with np.errstate(over="ignore"):
             low, high = (
-                np.where(shares == 1, 1 + 0 * self._errors, inside ** np.exp(s))
+                np.where(estimates == 1, 1 + 0 * errors, inside ** np.exp(s))
                 for s in (spread, -spread)
             )
-        return low, high
+        most = most_without_events(np.maximum(self._at_risk, 0), confidence)
+        return np.where((estimates == 1) & (self._at_risk >= 0), low - most, low), high
 
     def _report_gaps(self, notes: Notes) -> None:
         shares = self._estimates
@@ -143,5 +182,11 @@ class Survival(Estimates):
             notes,
             np.abs(shares - 0.5) > 0.5,
             "Negative weights put {} outside 0 to 1, so it has no interval.",
+        )
+        self._report(
+            notes,
+            self._at_risk >= 0,
+            "There is no event up to {}, so the standard error is unreliable. The interval is "
+            "one-sided, from the number of rows then at risk.",
         )
         super()._report_gaps(notes)

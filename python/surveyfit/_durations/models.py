@@ -93,6 +93,12 @@ class FittedDuration(FittedModel):
     def mapping(self) -> Mapping:
         return Mapping("single", "log", 1)
 
+    @property
+    def kind(self) -> str:
+        if isinstance(self.outcome, Spells):
+            return f"survival regression ({self.outcome.distribution})"
+        return f"Cox model ({'Efron' if self.outcome.efron else 'Breslow'} ties)"
+
     def kernel(self) -> Any:
         return self.outcome.kernel(self)
 

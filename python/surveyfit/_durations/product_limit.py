@@ -12,10 +12,12 @@ from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._descriptive.statistic import ONE, Measure
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
-from surveyfit._design.variance import Deferred, Known, Replicated, Uncertainty
+from surveyfit._design.variance import Known, Replicated, Uncertainty
 from surveyfit._durations.histories import RiskSets
 from surveyfit._errors import SurveyError
 from surveyfit._results.blocks import Block, Linearisation, covariance_of
+from surveyfit._results.combining import Combinable
+from surveyfit._results.contrasts import combine
 from surveyfit._types import Floats, Integers
 
 MOST_JOINT_TIMES = 1_000
@@ -60,15 +62,36 @@ class ProductLimit:
         if replicates is not None and replicates.count * len(slots) <= _REPLICATE_VALUES:
             uncertainty = self._uncertainty(slots)
         else:
-            uncertainty = Deferred(self._variances(slots), partial(self._covariance, slots))
+            uncertainty = Combinable(
+                self._variances(slots),
+                partial(self._covariance, slots),
+                partial(self._combined_covariance, slots),
+            )
         unmeasured = self.domain.confined() | (estimates == 0)
         return Block(
-            [pl.Series("time", times)], estimates, self.domain, uncertainty, linearise, unmeasured
+            [pl.Series("time", times)],
+            estimates,
+            self.domain,
+            uncertainty,
+            linearise,
+            unmeasured,
+            linearise_combined=partial(self._linearise_combined, slots),
         )
 
     def _covariance(self, slots: Integers) -> Floats:
         _require_few(len(slots))
         return self._uncertainty(slots).covariance()
+
+    def _combined_covariance(self, slots: Integers, combinations: Floats) -> Floats:
+        used = combinations.any(axis=0) | (np.arange(len(slots)) == 0)
+        _require_few(int(used.sum()))
+        own, among = combinations[:, used], self._uncertainty(slots[used])
+        return among.transformed(partial(combine, own), own).covariance()
+
+    def _linearise_combined(self, slots: Integers, combinations: Floats) -> Linearisation:
+        used = combinations.any(axis=0)
+        pieces, jacobian = self._linearise(slots[used])
+        return pieces, combinations[:, used] @ jacobian
 
     def _uncertainty(self, slots: Integers) -> Uncertainty:
         if (replicates := self.design._replicates) is None:

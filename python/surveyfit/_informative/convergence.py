@@ -11,12 +11,20 @@ def diagnose(draws: Floats) -> tuple[Floats, Floats]:
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (0, 1))))
-    return np.maximum(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
+    # Draws that never vary have neither figure. Two values can leave just the tails constant.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmax(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
 
 
 def _normal_scores(draws: Floats) -> Floats:
-    ranks = draws.reshape(-1, draws.shape[2]).argsort(axis=0).argsort(axis=0)
+    ranks = np.column_stack([_ranks(each) for each in draws.reshape(-1, draws.shape[2]).T])
     return np.asarray(special().ndtri((ranks + 0.625) / (len(ranks) + 0.25))).reshape(draws.shape)
+
+
+def _ranks(values: Floats) -> Floats:
+    """From zero. Ties share their mean rank: in order of position, they would tell chains apart."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(counts) - (counts + 1) / 2)[places])
 
 
 def _variances(draws: Floats) -> tuple[Floats, Floats]:

@@ -142,10 +142,7 @@ def _test_weight_terms(problem: Problem, layout: Layout, rows: Rows, unit: FitWe
     model = replace(problem, sample=replace(sample, values=values)).solve(wider, rows, unit)
     added = np.arange(len(layout.labels), len(wider.labels))
     # The Wald form rejects far too often, as the largest weights have high leverage.
-    found = run_test(model, added, "score", "design")
+    found = run_test(model, added, "adjusted_score", "design")
     if found.df == 0:
         return Outcome.unknown(_IGNORABLE, 0, found.denominator_df)
-    if found.caution is not None:
-        return found
-    left = found.denominator_df - found.df + 1
-    return Outcome.f(found.statistic * (1 - (found.df - 1) / found.denominator_df), found.df, left)
+    return replace(found, design_effects=None)

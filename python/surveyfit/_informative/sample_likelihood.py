@@ -68,6 +68,7 @@ def sample_likelihood(
     if kind == "cells" and not has_classes:
         raise SurveyError(f"selection='cells' needs a categorical outcome, not a {family} one.")
     options, notes = FitOptions.of(design, df_method, False, offset), Notes()
+    options = replace(options, estimator=f"sample likelihood, {kind} selection")
     problem = read_problem(design._about_model(notes), formula, family, offset=offset, by=by)
     unit = FitWeights.unit(design)
 

@@ -15,10 +15,13 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.estimates import Findings, TestedEstimates
-from surveyfit._results.tests import Outcome, Tests, rao_scott_test
+from surveyfit._results.tests import Outcome, Tests, rao_scott_test, wald_test
 from surveyfit._types import Column, Floats, Integers
 
 MOST_WAVES = 20
+# Estimated weights for q covariances on m degrees of freedom leave the errors' variance too small
+# by a factor near (1 - q/m)². At a tenth, a 95% interval still covers about 92% of the time.
+_GLS_DF_PER_COVARIANCE = 10
 _CORRELATIONS = np.linspace(-0.999, 0.999, 101)
 
 
@@ -76,14 +79,15 @@ class PanelFit(TestedEstimates):
     """The variances, and any serial correlation."""
 
     _fit_test: Outcome
+    _test_name: str
     _covariances: pl.DataFrame
 
     def test(self) -> Tests:
-        """The second-order Rao-Scott test that the structure fits."""
+        """Test that the structure fits: second-order Rao-Scott, or adjusted Wald after GLS."""
         return Tests(
             [self._fit_test],
             [],
-            f"Rao-Scott test of fit of: {self._heading.title}",
+            f"{self._test_name} test of fit of: {self._heading.title}",
             self._heading.facts,
         )
 
@@ -152,7 +156,13 @@ def panel_covariance(
     slopes, notes = whitening @ structure.slopes(theta), Notes()
     if theta[:2].min() < 0:
         notes.warn("A variance is estimated below zero, so the structure suits these waves badly.")
-    count = len(theta)
+    count, df = len(theta), float(found.domains.degrees_of_freedom()[0])
+    if method == "gls" and df < _GLS_DF_PER_COVARIANCE * (len(first) - count):
+        notes.warn(
+            f"GLS weights {len(first)} covariances by their own covariance, which has only "
+            f"{df:,.10g} degrees of freedom. So the variances are biased downwards, their errors "
+            "are too small and the test of fit rejects too often. Use method='ols'."
+        )
     findings = Findings(
         [pl.Series("term", ["var(person)", "var(residual)", "rho"][:count])],
         theta,
@@ -164,9 +174,11 @@ def panel_covariance(
     fitted = structure.fitted(theta)
     effects = np.linalg.eigvalsh(np.nan_to_num(left @ covariance @ left.T))[::-1]
     statistic = float(((whitening @ (found.estimates - fitted)) ** 2).sum())
-    test = rao_scott_test(
-        statistic, np.maximum(effects, 0), float(found.domains.degrees_of_freedom()[0]), True
-    )
+    test = rao_scott_test(statistic, np.maximum(effects, 0), df, True)
+    if method == "gls" and len(effects):
+        # Under GLS the statistic is a Wald form, so it takes the adjusted reference.
+        gaps = left @ (found.estimates - fitted)
+        test = wald_test(gaps, left @ covariance @ left.T, df, adjusted=True)
     pairs = [
         pl.Series(title, np.array(names)[each])
         for title, each in (("first", first), ("second", second))
@@ -176,5 +188,8 @@ def panel_covariance(
     )
     title = f"Panel covariance ({errors} errors, {method.upper()}): {listing(names)}"
     return PanelFit(findings, title, tabulation.facts, notes)._with(
-        _fit_test=test, _covariances=table
+        _kind=f"Panel covariance ({errors} errors, {method.upper()})",
+        _fit_test=test,
+        _test_name="Adjusted Wald" if method == "gls" else "Rao-Scott",
+        _covariances=table,
     )

@@ -46,7 +46,8 @@ def case_control(
     one_of("method", method, ("design", "rescaled", "unweighted"))
     if case_share is not None and method != "rescaled":
         raise SurveyError(f"case_share applies only to method='rescaled', not {method!r}.")
-    options = FitOptions.of(design, df_method, False)
+    estimator = f"case-control, {method}" + ("" if case_share is None else f" to {case_share}")
+    options = replace(FitOptions.of(design, df_method, False), estimator=estimator)
     notes = Notes()
     if method != "design":
         # These estimate a model's odds ratios, which taking every case does not pin down.

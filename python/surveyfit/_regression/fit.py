@@ -17,11 +17,11 @@ from surveyfit._display.result import Table, nullable, read_only
 from surveyfit._errors import Notes, SurveyError, warn
 from surveyfit._formula.parsing import term_name
 from surveyfit._memory import require_room
-from surveyfit._regression.margins import Margins, read_margin
+from surveyfit._regression.margins import Levels, Margins, read_margin
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.predictions import NewData, Predictions
 from surveyfit._regression.sample import ModelSample
-from surveyfit._regression.term_tests import METHODS, find_columns, run_test
+from surveyfit._regression.term_tests import METHODS, find_columns, run_marginal_test, run_test
 from surveyfit._regression.weight_report import (
     summarise_fit_weights,
     weight_facts,
@@ -47,6 +47,7 @@ class FitOptions:
     df_method: str = "design"
     superpopulation: bool = False
     offset: Column | None = None
+    estimator: str = "pseudo-likelihood"
 
     @staticmethod
     def of(
@@ -98,6 +99,14 @@ class Fit(TestedEstimates):
         if options.superpopulation:
             facts["Variance"] = "the design's plus the superpopulation's"
         facts |= extra_facts or {}
+        self._kind, self._inherited_settings = (
+            self._models[0].kind,
+            {
+                "Degrees of freedom": rule,
+                "Offset": "none" if options.offset is None else "given",
+                "Estimator": options.estimator,
+            },
+        )
         if "Weighting" in facts:
             facts |= weight_facts(self._models)
         super().__init__(findings, title, facts, notes)
@@ -116,12 +125,13 @@ class Fit(TestedEstimates):
         """The coefficients in the table's order; NaN where it has a null."""
         return read_only(self._estimates)
 
-    def test(self, terms: str | Sequence[str], *, method: str = "wald") -> Tests:
+    def test(self, terms: str | Sequence[str], *, method: str = "adjusted_wald") -> Tests:
         """Test that some terms are all zero, given the others.
 
         Args:
             terms: As written in the formula, or labels of coefficients.
-            method: "wald", "adjusted_wald", "lrt" (Rao-Scott likelihood ratio) or "score".
+            method: "adjusted_wald", "wald", "lrt" (Rao-Scott likelihood ratio), "score" or
+                "working_score". "wald" and "score" warn where they would reject too often.
         """
         names = [terms] if isinstance(terms, str) else terms
         if (
@@ -130,14 +140,23 @@ class Fit(TestedEstimates):
             or not all(isinstance(n, str) for n in names)
         ):
             raise SurveyError(f"terms={terms!r} must name a term, or be a list of such names.")
-        return self._tests([list(names)], method, labelled=False)
+        title = f"{METHODS[one_of('method', method, METHODS)]} test of {', '.join(names)}"
+        return self._test(list(names), method, f"{title} in: {self._heading.title}")
 
-    def anova(self, *, method: str = "wald") -> Tests:
-        """Test each term in turn, given all the others."""
-        terms = [[term_name(term)] for term in self._sample.formula.terms]
+    def anova(self, *, method: str = "adjusted_wald") -> Tests:
+        """Test each term in turn, given the others but for the interactions that contain it.
+
+        So the tests do not depend on reference levels. `method` is as for `test`.
+        """
+        one_of("method", method, METHODS)
+        terms, df_method = self._sample.formula.terms, self._options.df_method
         if not terms:
             raise SurveyError("The model has only an intercept, so there are no terms to test.")
-        return self._tests(terms, method, labelled=True)
+        return self._tests(
+            lambda model: [run_marginal_test(model, term, method, df_method) for term in terms],
+            f"{METHODS[method]} test of each term in: {self._heading.title}",
+            [term_name(term) for term in terms],
+        )
 
     def design_effects(self) -> pl.DataFrame:
         """Each coefficient's variance over that in a simple random sample, with replacement."""
@@ -152,10 +171,10 @@ class Fit(TestedEstimates):
         one_of("which", which, ("mean", "linear"))
         data = NewData.of(new_data, self._sample, self._options.offset)
         findings = self._stack(lambda model: data.predict(model, which))
-        facts = self._sample.facts()
-        return Predictions(
-            findings, f"Predicted {which} from: {self._heading.title}", facts, Notes()
-        )
+        probabilities = which == "mean" and self._models[0].gives_probabilities
+        findings, kind = replace(findings, probabilities=probabilities), f"Predicted {which}"
+        title = f"{kind} from: {self._heading.title}"
+        return Predictions(findings, title, self._sample.facts(), Notes())._from(self, kind)
 
     @in_memory
     def margins(self, variable: str, *, covariates: str = "sampled") -> Estimates:
@@ -169,7 +188,10 @@ class Fit(TestedEstimates):
         margin = read_margin(self._sample, variable, self._options.offset, notes)
         findings = self._stack(lambda model: margin.block(model, sampled, notes))
         facts = self._sample.facts() | {"Covariates": covariates}
-        return Margins(findings, f"{margin.title} from: {self._heading.title}", facts, notes)
+        probabilities = isinstance(margin, Levels) and self._models[0].gives_probabilities
+        findings = replace(findings, probabilities=probabilities)
+        title = f"{margin.title} from: {self._heading.title}"
+        return Margins(findings, title, facts, notes)._from(self, "Margins")
 
     @in_memory
     def weight_summary(self) -> Table:
@@ -187,9 +209,8 @@ class Fit(TestedEstimates):
         for each in (each for model in self._models for each in model.weights.models):
             for caution in each.cautions():
                 notes.warn(caution)
-        return TestedEstimates(
-            stack(self._sample.groups, blocks, TEST_COLUMNS), title, facts, notes
-        )
+        findings = stack(self._sample.groups, blocks, TEST_COLUMNS)
+        return TestedEstimates(findings, title, facts, notes)._from(self, "Weight model")
 
     @in_memory
     def influence(self) -> pl.DataFrame:
@@ -219,6 +240,9 @@ class Fit(TestedEstimates):
     def _columns_needed(self) -> frozenset[str]:
         return columns_behind(self._sample.formula.columns, self._options.offset)
 
+    def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
+        return draw_coefficients(table, self._keys.columns, False, confidence, ax)
+
     def _stack(self, estimate: Callable[[FittedModel], Block]) -> Findings:
         """A group without a fit gets a null row for each row of the fullest group."""
         made = {group: estimate(model) for group, model in self._by_group.items() if model}
@@ -238,19 +262,22 @@ class Fit(TestedEstimates):
         pairs = zip(self._by_group.values(), starts, starts[1:], strict=False)
         return [(model, slice(start, end)) for model, start, end in pairs if model is not None]
 
-    def _tests(self, hypotheses: list[list[str]], method: str, labelled: bool) -> Tests:
-        one_of("method", method, METHODS)
-        outcomes = [
-            Outcome.unknown("The group has no fit")
-            if model is None
-            else run_test(model, find_columns(model.layout, names), method, self._options.df_method)
-            for model in self._by_group.values()
-            for names in hypotheses
-        ]
-        groups = np.repeat(list(self._by_group), len(hypotheses))
+    def _test(self, names: list[str], method: str, title: str) -> Tests:
+        def run(model: FittedModel) -> list[Outcome]:
+            columns = find_columns(model.layout, names)
+            return [run_test(model, columns, method, self._options.df_method)]
+
+        return self._tests(run, title)
+
+    def _tests(
+        self, run: Callable[[FittedModel], list[Outcome]], title: str, terms: Sequence[str] = ()
+    ) -> Tests:
+        """`run` gives a group's tests: one for each of the `terms`, or else just one."""
+        count, outcomes = len(terms) or 1, []
+        for model in self._by_group.values():
+            outcomes += run(model) if model else [Outcome.unknown("The group has no fit")] * count
+        groups = np.repeat(list(self._by_group), count)
         keys = self._sample.groups.keys(groups, ("term", *Tests.COLUMNS))
-        if labelled:
-            keys.append(pl.Series("term", [names[0] for names in hypotheses] * len(self._by_group)))
-        subject = "each term" if labelled else ", ".join(hypotheses[0])
-        title = f"{METHODS[method]} test of {subject} in: {self._heading.title}"
+        if terms:
+            keys.append(pl.Series("term", list(terms) * len(self._by_group)))
         return Tests(outcomes, keys, title, self._sample.facts())

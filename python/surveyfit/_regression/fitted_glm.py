@@ -89,6 +89,14 @@ class FittedGlm(FittedModel):
     def mapping(self) -> Mapping:
         return Mapping("single", self.outcome.response.link, 1)
 
+    @property
+    def kind(self) -> str:
+        return f"GLM ({self.outcome.response})"
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return self.outcome.response.family == "binomial"
+
     def kernel(self) -> _core.Glm:
         return _kernels.glm(self.matrix, self.outcome)
 

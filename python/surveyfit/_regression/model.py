@@ -15,16 +15,19 @@ from surveyfit import _core, _kernels
 from surveyfit._data.rows import count_rows
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign
+from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
-from surveyfit._design.variance import Deferred, Replicated, Uncertainty, sandwich, side_by_side
+from surveyfit._design.variance import Replicated, Uncertainty, sandwich, side_by_side
 from surveyfit._errors import listing
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import term_name
 from surveyfit._regression.families import Mapping
 from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
+from surveyfit._regression.leverage import Leverage
 from surveyfit._regression.nuisance import Nuisance
 from surveyfit._regression.solution import Solution, generalised_inverse
 from surveyfit._results.blocks import Block, Linearisation, covariance_of
+from surveyfit._results.combining import Combinable
 from surveyfit._types import Flags, Floats, Rows
 
 
@@ -59,6 +62,15 @@ class FittedModel(ABC):
     def mean_labels(self) -> list[pl.Series]:
         """Of a row's means, if it has several."""
         return []
+
+    @property
+    def kind(self) -> str:
+        """The model without its variables."""
+        return f"{self.mapping.kind} model, {self.mapping.link} link"
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return self.mapping.means > 1
 
     @property
     def dispersion(self) -> float:
@@ -162,13 +174,50 @@ class FittedModel(ABC):
         else:
             working = self.working_covariance
             variances = np.einsum("ij,ij->i", combinations @ working, combinations)
-            uncertainty = Deferred(variances, partial(sandwich, combinations, working))
-        unmeasured = self.domain.confined().item() or count_rows(self.rows) <= self.solution.rank
+            whole = partial(sandwich, combinations, working)
+            uncertainty = Combinable(variances, whole, partial(_chained, combinations, working))
+        psus, alone = self.psus_behind(combinations)
         linearise = partial(self.linearise, combinations)
         added = combinations @ self._census_root if self.superpopulation else None
         return Block(
-            labels, estimates, self.domain, uncertainty, linearise, unmeasured, added=added
+            labels,
+            estimates,
+            self.domain,
+            uncertainty,
+            linearise,
+            alone | self.is_unmeasured,
+            added=added,
+            effective_psus=psus,
         )
+
+    @cached_property
+    def is_unmeasured(self) -> bool:
+        """Whether the rows or PSUs are too few to show any sampling error."""
+        if self.domain.confined().item() or count_rows(self.rows) <= self.solution.rank:
+            return True
+        if (refits := self.solution.found.refits) is None:
+            return False
+        working, scales = self.solution.working, self.solution.working_scales
+        moves = np.abs(refits.coefficients - working) * scales
+        still = not (moves > ROUNDING * np.abs(working * scales).max()).any()
+        return bool(self.domain.unmoved(np.array([still])).item())
+
+    def psus_behind(self, combinations: Floats) -> tuple[Floats, Flags]:
+        """The effective PSUs behind each, and whether it has no error because it lies in one."""
+        if self._leverage is None:
+            return np.full(len(combinations), np.inf), np.zeros(len(combinations), bool)
+        psus, alone = self._leverage.behind(self.solution.column_gradients(combinations))
+        # With later stages, a single PSU shows the error of its own subsample.
+        return psus, alone & (len(self.design._stages) <= 1)
+
+    @cached_property
+    def _leverage(self) -> Leverage | None:
+        gradients = self.solution.column_gradients(self.solution.transform)
+        # The predictors of a categorical model repeat the same few gradients.
+        distinct = (
+            gradients[0] if len(gradients) == 1 else np.unique(np.vstack(list(gradients)), axis=0)
+        )
+        return Leverage.of(self.design, self.matrix, self.rows, self.weights.values, distinct)
 
     @cached_property
     def _census_root(self) -> Floats:
@@ -216,3 +265,8 @@ class FittedModel(ABC):
                 "levels or drop those terms."
             )
         return cautions
+
+
+def _chained(inner: Floats, covariance: Floats, outer: Floats) -> Floats:
+    """The covariance of combinations of combinations."""
+    return sandwich(outer @ np.nan_to_num(inner), covariance)

@@ -1,5 +1,6 @@
 """Predictions for new rows, with standard errors by the delta method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
@@ -13,7 +14,6 @@ from surveyfit._data.coding import Categories, labels
 from surveyfit._data.frames import as_loaded_frame, numeric
 from surveyfit._data.rows import complete_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.variance import Deferred
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.dates import stored_like
 from surveyfit._formula.layout import Layout
@@ -27,15 +27,20 @@ from surveyfit._formula.values import (
 from surveyfit._formula.variables import Variable
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.sample import ModelSample
-from surveyfit._results.blocks import Block
+from surveyfit._results.blocks import Block, Linearisation
+from surveyfit._results.combining import Combinable
 from surveyfit._results.estimates import Estimates
-from surveyfit._types import Column, Indices, Rows
+from surveyfit._types import Column, Flags, Floats, Indices, Rows
 
 _NUMBERS_AT_ONCE = 1 << 23
 
 
 class Predictions(Estimates):
     """A row for each row of the new data, and for each outcome if there are several."""
+
+    def _needs_logit_limits(self, p: Floats, errors: Floats, margins: Floats) -> Flags | bool:
+        """Always, so that the band along a predictor has no kink."""
+        return True
 
     def _report_gaps(self, notes: Notes) -> None:
         self._report(
@@ -105,23 +110,45 @@ class NewData:
         )
         if self.height <= size:
             return self._block(model, terms, rows, which)
-        parts = []
-        for start in range(0, self.height, size):
-            block = self._block(model, terms, rows[start : start + size], which)
-            parts.append((pl.DataFrame(list(block.labels)), block.estimates, block.variances()))
-        keys, estimates, variances = zip(*parts, strict=True)
-        refuse = partial(_refuse_covariance, size)
-        uncertainty = Deferred(np.concatenate(variances), refuse)
+        tiles, parts = np.split(rows, range(size, self.height, size)), []
+        for tile in tiles:
+            block = self._block(model, terms, tile, which)
+            figures = block.estimates, block.variances(), block.unmeasured, block.effective_psus
+            parts.append((pl.DataFrame(list(block.labels)), *figures))
+        keys, *columns = zip(*parts, strict=True)
+        estimates, variances, unmeasured, psus = map(np.concatenate, columns)
+        refuse, gradients = (
+            partial(_refuse_covariance, size),
+            partial(self._gradients, model, tiles, which),
+        )
         return Block(
             pl.concat(keys).get_columns(),
-            np.concatenate(estimates),
+            estimates,
             block.domain,
-            uncertainty,
+            Combinable(variances, refuse, partial(_combined_covariance, model, gradients)),
             refuse,
-            block.unmeasured,
+            unmeasured,
+            effective_psus=psus,
+            linearise_combined=partial(_linearise_combined, model, gradients, size),
         )
 
-    def _block(self, model: FittedModel, terms: KernelTerms, rows: Indices, which: str) -> Block:
+    def _gradients(
+        self, model: FittedModel, tiles: list[Indices], which: str, combinations: Floats
+    ) -> Floats:
+        """Of combinations of the predictions, by the working coefficients."""
+        terms, each = model.layout.bind(self.values), combinations.shape[1] // self.height
+        gradients = np.zeros((len(combinations), model.solution.rank))
+        for rows in tiles:
+            own = combinations[:, each * int(rows[0]) : each * (int(rows[-1]) + 1)]
+            if own.any():
+                slopes = self._predicted(model, terms, rows, which)[1]
+                gradients += own @ np.nan_to_num(slopes.reshape(-1, model.solution.rank))
+        return gradients
+
+    def _predicted(
+        self, model: FittedModel, terms: KernelTerms, rows: Indices, which: str
+    ) -> tuple[Floats, Floats]:
+        """With their slopes by the working coefficients."""
         solution, known = model.solution, np.isin(rows, row_numbers(self.complete))
         columns = np.zeros((len(rows), len(model.layout.labels)))
         columns[known] = KernelMatrix(terms).dense(rows[known])
@@ -132,19 +159,35 @@ class NewData:
         values[~known | solution.breaks_aliasing(columns)] = np.nan
         if self.offset is not None:
             values += take(self.offset, rows)[:, None]
-
-        inner = model.mean_labels()
         if which == "mean":
             mapped = _core.apply_mapping(model.mapping, values)
             values, slopes = mapped.means, np.nan_to_num(mapped.slopes, posinf=0, neginf=0) @ slopes
-        else:
+        return values, slopes
+
+    def _block(self, model: FittedModel, terms: KernelTerms, rows: Indices, which: str) -> Block:
+        (values, slopes), inner = self._predicted(model, terms, rows, which), model.mean_labels()
+        if which == "linear":
             inner = [
                 each.slice(model.mapping.kind == "multinomial", slopes.shape[1]) for each in inner
             ]
         keys = [pl.Series("row", np.repeat(rows, slopes.shape[1]))]
         keys += [each.gather(np.tile(np.arange(len(each)), len(rows))) for each in inner]
-        block = model.combine(keys, slopes.reshape(-1, solution.rank))
+        block = model.combine(keys, slopes.reshape(-1, model.solution.rank))
         return block.moved_to(np.where(np.isfinite(values), values, np.nan).ravel())
+
+
+def _combined_covariance(
+    model: FittedModel, gradients: Callable[[Floats], Floats], combinations: Floats
+) -> Floats:
+    return model.combine([], gradients(combinations)).covariance()
+
+
+def _linearise_combined(
+    model: FittedModel, gradients: Callable[[Floats], Floats], most: int, combinations: Floats
+) -> Linearisation:
+    if model.weights.replicates is not None or model.superpopulation:
+        _refuse_covariance(most)
+    return model.linearise(gradients(combinations))
 
 
 def _refuse_covariance(most: int) -> NoReturn:

@@ -76,6 +76,19 @@ class Solution:
         scaled = self.transform[coefficients] / self.working_scales
         return np.linalg.qr(scaled.T).Q.T * self.working_scales
 
+    def column_gradients(self, combinations: Floats) -> Floats:
+        """Of combinations of the working coefficients: by linear predictor, combination and
+        working column. A coefficient that predictors share is split among them."""
+        width = len(self.found.basis.kept)
+        if self.score_layout is not None:
+            layout = self.score_layout / np.abs(self.score_layout).sum(axis=1, keepdims=True)
+        else:
+            layout = np.eye(width)[list(self.active)] if self.active else np.eye(self.rank, width)
+        gradients = (combinations @ layout).reshape(
+            len(combinations), layout.shape[1] // width, width
+        )
+        return gradients.transpose(1, 0, 2)
+
     def breaks_aliasing(self, rows: Floats) -> Flags:
         """Whether rows of the layout's columns break a dependence that held in the fit."""
         aliases = self.found.aliases

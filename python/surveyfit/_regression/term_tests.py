@@ -8,19 +8,23 @@ from surveyfit import _kernels
 from surveyfit._design.variance import sandwich
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._formula.layout import Layout
-from surveyfit._formula.parsing import parse_formula, term_name
+from surveyfit._formula.parsing import Term, parse_formula, term_name
 from surveyfit._regression.model import FittedModel
+from surveyfit._regression.solution import Solution, generalised_inverse
 from surveyfit._results.blocks import Block, uncertainty_of_totals
 from surveyfit._results.distributions import mixture_p_value
-from surveyfit._results.tests import Outcome, generalised_design_effects, wald_test
-from surveyfit._types import Floats, Integers
+from surveyfit._results.tests import Outcome, generalised_design_effects, rao_scott_test, wald_test
+from surveyfit._results.thin import too_few_psus
+from surveyfit._types import Flags, Floats, Integers
 
 METHODS = {
     "wald": "Wald",
     "adjusted_wald": "Adjusted Wald",
     "lrt": "Rao-Scott likelihood-ratio",
     "score": "Quasi-score",
+    "working_score": "Working score",
 }
+_SCORE_TESTS = ("score", "adjusted_score", "working_score")
 
 
 def find_columns(layout: Layout, names: list[str]) -> Integers:
@@ -61,12 +65,13 @@ def subspace(model: FittedModel, columns: Integers) -> tuple[Block, Floats]:
     )
     block = model.combine([], combinations)
     simple = sandwich(combinations, solution.bread) * model.mean_weight * model.dispersion
-    known = not (np.isnan(block.estimates).any() or block.unmeasured)
+    known = not (np.isnan(block.estimates).any() or model.is_unmeasured)
     covariance = block.covariance() if known else np.full(simple.shape, np.nan)
     return block, generalised_design_effects(covariance, simple)
 
 
 def run_test(model: FittedModel, columns: Integers, method: str, df_method: str) -> Outcome:
+    """`method` is one of `METHODS`, or "adjusted_score": the score test in the adjusted form."""
     solution = model.solution
     if model.mapping.kind == "ordinal" and 0 in columns:
         raise SurveyError(
@@ -78,12 +83,17 @@ def run_test(model: FittedModel, columns: Integers, method: str, df_method: str)
     if count == 0:
         return Outcome.unknown("The terms have no estimable coefficient", 0, df)
     block, effects = subspace(model, columns)
-    if block.unmeasured:
+    if model.is_unmeasured:
         return Outcome.unknown(
             "There are too few rows or PSUs to measure sampling error", count, df
         )
-    if method == "score":
-        outcome = _score_test(model, columns, solution.span(np.flatnonzero(tested)), block, df)
+    psus, alone = model.psus_behind(solution.transform[tested])
+    if alone.all() or (alone.any() and method in ("wald", "adjusted_wald")):
+        reason = "One PSU alone identifies a tested coefficient (merge sparse levels)"
+        return Outcome.unknown(reason, count, df)
+    if method in _SCORE_TESTS:
+        combinations = solution.span(np.flatnonzero(tested))
+        outcome = _score_test(model, columns, combinations, block, df, method)
     elif np.isnan(effects).any():
         return Outcome.unknown(
             "A tested coefficient diverges or has no variance; try method='score'", count, df
@@ -98,10 +108,60 @@ def run_test(model: FittedModel, columns: Integers, method: str, df_method: str)
             return Outcome.unknown("The design gives the coefficients no variance", count, df)
     else:
         outcome = wald_test(block.estimates, block.covariance(), df, method == "adjusted_wald")
-    if outcome.caution is None and (lost := block.undefined_replicates()) and method != "score":
+    if (
+        outcome.caution is None
+        and (lost := block.undefined_replicates())
+        and method not in _SCORE_TESTS
+    ):
         caution = f"{lost} replicates leave a tested coefficient undefined, so they are left out."
         outcome = replace(outcome, caution=caution)
-    return replace(outcome, design_effects=effects)
+    # A score test takes its residuals from the smaller model, which those PSUs do not pull.
+    if method not in _SCORE_TESTS and too_few_psus(psus, np.full(count, df)).any():
+        outcome = outcome.with_few_psus("a tested coefficient")
+    return outcome if method == "working_score" else replace(outcome, design_effects=effects)
+
+
+def run_marginal_test(model: FittedModel, term: Term, method: str, df_method: str) -> Outcome:
+    """Test a term in the model without the interactions that contain it. With them, its
+    coefficients would be its effect at the other factors' reference levels."""
+    spans = model.layout.spans
+    containing = [k for other, span in spans.items() if set(term) < set(other) for k in span]
+    columns = np.array(spans[term], np.int64)
+    if not containing:
+        return run_test(model, columns, method, df_method)
+    dropped = np.array(containing, np.int64)
+    try:
+        smaller = _without(model, dropped)
+    except SurveyError as error:
+        return Outcome.unknown(f"{error} That model lacks the term's interactions")
+    return run_test(smaller, columns - np.searchsorted(dropped, columns), method, df_method)
+
+
+def _without(model: FittedModel, columns: Integers) -> FittedModel:
+    """The model refitted without some columns, on the same rows and weights."""
+    terms, nuisance = model.terms.without(columns), model.nuisance
+    solution = model.refit(terms, model.weights if nuisance is None else model.weights.main_only())
+    smaller = replace(model, terms=terms, solution=solution, nuisance=None)
+    if nuisance is None:
+        return smaller
+    # The smaller model's scores are combinations of the larger's, and so is the part of them
+    # that the nuisance equations explain.
+    embedding = _embedding(solution, model.solution, np.isin(model.solution.columns, columns))
+    own, others = np.split(embedding.T @ nuisance.mixing, [model.own_scores().end], axis=1)
+    if solution.score_layout is None:
+        # The larger's scores are replaced by their regression on the smaller's.
+        own = own @ generalised_inverse(model.solution.bread) @ embedding @ solution.bread
+    else:
+        own = solution.score_layout
+    return smaller.with_nuisance(replace(nuisance, mixing=np.hstack([own, others])), model.weights)
+
+
+def _embedding(smaller: Solution, larger: Solution, dropped: Flags) -> Floats:
+    """From the working coefficients of a model to those of one with the `dropped` ones too."""
+    transform = np.zeros((len(dropped), smaller.rank))
+    transform[~dropped] = smaller.transform
+    estimable = ~larger.aliased
+    return np.linalg.solve(larger.transform[estimable], transform[estimable]).astype(np.float64)
 
 
 def _restricted(model: FittedModel, columns: Integers) -> tuple[Floats, float]:
@@ -112,15 +172,16 @@ def _restricted(model: FittedModel, columns: Integers) -> tuple[Floats, float]:
         zeros = np.zeros(solution.rank)
         return zeros, model.kernel().evaluate(zeros, weights.values, False).deviance
     smaller = model.refit(model.terms.without(np.unique(solution.columns[dropped])), weights)
-    coefficients = np.zeros(len(dropped))
-    coefficients[~dropped] = smaller.transform @ smaller.working
-    estimable = ~solution.aliased
-    working = np.linalg.solve(solution.transform[estimable], coefficients[estimable])
-    return working.astype(np.float64), smaller.found.deviance
+    return _embedding(smaller, solution, dropped) @ smaller.working, smaller.found.deviance
 
 
 def _score_test(
-    model: FittedModel, columns: Integers, combinations: Floats, block: Block, df: float
+    model: FittedModel,
+    columns: Integers,
+    combinations: Floats,
+    block: Block,
+    df: float,
+    method: str,
 ) -> Outcome:
     """Rao, Scott and Skinner's statistic is the Wald form of one step from the restricted fit."""
     null = model.moved_to(_restricted(model, columns)[0])
@@ -134,4 +195,11 @@ def _score_test(
     ).covariance()
     if block.added is not None:
         covariance = covariance + block.added @ block.added.T
-    return wald_test(steps, covariance, df)
+    if method != "working_score":
+        adjusted = method == "adjusted_score"
+        return wald_test(steps, covariance, df, adjusted, "method='working_score'")
+    simple = sandwich(combinations, null.solution.bread) * model.mean_weight * model.dispersion
+    effects = generalised_design_effects(covariance, simple)
+    if not effects.sum() > 0:
+        return Outcome.unknown("The design gives the scores no variance", len(steps), df)
+    return rao_scott_test(float(steps @ generalised_inverse(simple) @ steps), effects, df, True)

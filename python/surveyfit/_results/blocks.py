@@ -13,7 +13,6 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import (
-    Deferred,
     Known,
     Replicated,
     Summed,
@@ -21,6 +20,8 @@ from surveyfit._design.variance import (
     covariance_of_totals,
     sandwich,
 )
+from surveyfit._results.combining import Combinable
+from surveyfit._results.contrasts import combine
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Findings
 from surveyfit._types import Flags, Floats
 
@@ -42,6 +43,10 @@ class Block:
     lost_df: float = 0.0
     added: Floats | None = None
     """A square root of a further, independent covariance."""
+    effective_psus: Floats | None = None
+    """Behind each estimate, if they differ from the domain's."""
+    linearise_combined: Callable[[Floats], Linearisation] | None = None
+    """Of some combinations of the estimates, if that is cheaper than `linearise`."""
 
     def variances(self) -> Floats:
         return self._whole_uncertainty().variances()
@@ -118,7 +123,9 @@ def stack(groups: Groups, by_group: dict[int, Block], taken: Collection[str] = (
         uncertainty = Replicated(replicates, estimates, np.hstack(by_replicate))
     elif len(blocks) > 1:
         variances = np.concatenate([block.uncertainty.variances() for block in blocks])
-        uncertainty = Deferred(variances, partial(_joint_covariance, blocks))
+        uncertainty = Combinable(
+            variances, partial(_joint_covariance, blocks), partial(_combined_covariance, blocks)
+        )
 
     if any(block.added is not None for block in blocks):
         roots = [
@@ -129,7 +136,15 @@ def stack(groups: Groups, by_group: dict[int, Block], taken: Collection[str] = (
 
     df = domains.degrees_of_freedom() - np.repeat([block.lost_df for block in blocks], sizes)
     flags = [np.broadcast_to(b.unmeasured, size) for b, size in zip(blocks, sizes, strict=True)]
-    return Findings(keys, estimates, uncertainty, domains, df, np.concatenate(flags))
+    psus = None
+    if any(block.effective_psus is not None for block in blocks):
+        psus = np.concatenate(
+            [
+                np.full(size, np.inf) if b.effective_psus is None else b.effective_psus
+                for b, size in zip(blocks, sizes, strict=True)
+            ]
+        )
+    return Findings(keys, estimates, uncertainty, domains, df, np.concatenate(flags), psus)
 
 
 def _block_diagonal(*matrices: Floats) -> Floats:
@@ -154,6 +169,7 @@ def concatenate(blocks: list[Block]) -> Block:
         found.uncertainty,
         linearise,
         found.unmeasured,
+        effective_psus=found.effective_psus,
     )
 
 
@@ -161,7 +177,10 @@ def _linearise_together(blocks: Sequence[Block]) -> Linearisation:
     return _side_by_side(blocks)[:2]
 
 
-def _side_by_side(blocks: Sequence[Block]) -> tuple[list[_core.Piece], Floats, Domains]:
+def _side_by_side(
+    blocks: Sequence[Block], summed: bool = False
+) -> tuple[list[_core.Piece], Floats, Domains]:
+    """The Jacobian is to all the blocks' estimates in turn, or to their sums over the blocks."""
     pieces: list[_core.Piece] = []
     jacobians, columns, start = [], [], 0
     for block in blocks:
@@ -171,7 +190,8 @@ def _side_by_side(blocks: Sequence[Block]) -> tuple[list[_core.Piece], Floats, D
             jacobians.append(jacobian)
             columns.append(block.domain.repeated(jacobian.shape[1]))
             start += jacobian.shape[1]
-    return pieces, _block_diagonal(*jacobians), Domains.joined(columns)
+    whole = np.hstack(jacobians) if summed else _block_diagonal(*jacobians)
+    return pieces, whole, Domains.joined(columns)
 
 
 def _joint_covariance(blocks: list[Block]) -> Floats:
@@ -180,3 +200,37 @@ def _joint_covariance(blocks: list[Block]) -> Floats:
     covariance = np.full((len(known), len(known)), np.nan)
     covariance[np.ix_(known, known)] = sandwich(jacobian, covariance_of_totals(pieces, columns))
     return covariance
+
+
+def _combined_covariance(blocks: list[Block], jacobian: Floats) -> Floats:
+    """From only the blocks that the combinations involve."""
+    ends = np.cumsum([len(block.estimates) for block in blocks])
+    parts = zip(blocks, np.split(jacobian, ends[:-1], axis=1), strict=True)
+    involved = [(block, part) for block, part in parts if part.any()]
+    if len(involved) == 1:
+        block, part = involved[0]
+        return block.uncertainty.transformed(partial(combine, part), part).covariance()
+    combined = [
+        replace(block, linearise=partial(_linearise_combined, block, part))
+        for block, part in involved
+        if block.linearise is not None
+    ]
+    count = len(jacobian)
+    covariance = np.zeros((count, count))
+    if combined:
+        pieces, stacked, columns = _side_by_side(combined, summed=True)
+        covariance = sandwich(stacked, covariance_of_totals(pieces, columns))
+    for block, part in involved:
+        if block.linearise is None:
+            unknown = part.any(axis=1)
+            covariance[unknown, :] = covariance[:, unknown] = np.nan
+    return covariance
+
+
+def _linearise_combined(block: Block, combinations: Floats) -> Linearisation:
+    if block.linearise_combined is not None:
+        return block.linearise_combined(combinations)
+    assert block.linearise is not None
+    pieces, jacobian = block.linearise()
+    used = combinations.any(axis=0)
+    return pieces, combinations[:, used] @ jacobian[used]

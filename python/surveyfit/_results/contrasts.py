@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,10 +39,12 @@ def read_contrast(given: Any, keys: pl.DataFrame, estimates: Floats, errors: Flo
     if not (matrix.size and matrix.any(axis=1).all()):
         raise SurveyError("The contrast's coefficients are all zero. Give some row a coefficient.")
 
-    def combine(values: Floats) -> Floats:
-        return np.asarray(np.where(matrix != 0, matrix * values, 0.0).sum(axis=1))
+    return Contrast(partial(combine, matrix), matrix)
 
-    return Contrast(combine, matrix)
+
+def combine(matrix: Floats, values: Floats) -> Floats:
+    """The product, in which a NaN spreads only to the rows that involve it."""
+    return np.asarray(np.where(matrix != 0, matrix * values, 0.0).sum(axis=1))
 
 
 def _by_label(given: Mapping[Any, Any], keys: pl.DataFrame, count: int) -> Floats:

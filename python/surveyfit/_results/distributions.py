@@ -47,6 +47,10 @@ def f_p_value(statistic: float, df: float, denominator_df: float) -> float:
     return float(special().fdtrc(df, _usable(denominator_df), statistic))
 
 
+def f_quantile(share: float, df: float, denominator_df: float) -> float:
+    return float(special().fdtri(df, denominator_df, share))
+
+
 def mixture_p_value(statistic: float, weights: Floats, denominator_df: float) -> float:
     """P(Σ weight·χ²₁ > statistic·χ²ₘ/m), by inverting the moment generating function.
 

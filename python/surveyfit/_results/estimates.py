@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import probability
 from surveyfit._data.coding import describe_rows
+from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Uncertainty, standard_errors
 from surveyfit._display.charts import draw_estimates
@@ -19,6 +21,7 @@ from surveyfit._errors import Notes, listing
 from surveyfit._memory import require_room
 from surveyfit._results.contrasts import read_contrast
 from surveyfit._results.distributions import t_multiplier, t_p_value
+from surveyfit._results.thin import is_near_an_end, logit_limits, too_few_psus
 from surveyfit._types import Flags, Floats, Integers
 
 if TYPE_CHECKING:
@@ -26,6 +29,14 @@ if TYPE_CHECKING:
 
 ESTIMATE_COLUMNS = ("estimate", "std_error", "df", "conf_low", "conf_high")
 TEST_COLUMNS = ("statistic", "p_value")
+
+FEW_PSUS = (
+    "A few PSUs or heavily weighted rows carry most of the information on {}, so the standard "
+    "error is unreliable and the interval too narrow. Merge sparse levels, widen the domain or "
+    "trim the weights."
+)
+# The facts that say how an analysis was done, and not what it found in the data.
+_SETTINGS = ("Design", "Weighting", "Variance", "Covariates", "Baseline strata")
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,19 @@ class Findings:
     df: Floats | None = None
     """By default the domains' own."""
     unmeasured: Flags | None = None
-    """Estimates from too few rows or PSUs to show any sampling error."""
+    """Estimates from too few rows or PSUs to show any sampling error. None for totals, whose
+    variances hold however few PSUs they come from."""
+    effective_psus: Floats | None = None
+    """How many equal PSUs each estimate rests on. By default the domains' own."""
+    probabilities: Flags | bool = False
+    """Estimates whose limits must stay within 0 and 1."""
+
+    def psus(self) -> Floats:
+        if self.effective_psus is not None:
+            return self.effective_psus
+        if self.unmeasured is None:
+            return np.full(len(self.estimates), np.inf)
+        return self.domains.effective_psus()
 
 
 def exponentiated(table: pl.DataFrame) -> pl.DataFrame:
@@ -55,6 +78,12 @@ class Estimates(Result):
     """Whether the table tests each estimate against zero."""
     _coefficients: Floats = np.empty(0)
     """Those of a linear contrast."""
+    _constant: Flags | bool = False
+    """Rows that depend on no estimate, such as a contrast's reference."""
+    _kind: str | None = None
+    """What was estimated, without the variables, whose names may differ between imputations.
+    By default the class says."""
+    _inherited_settings: Mapping[str, str] = MappingProxyType({})
     _NO_VARIANCE = "No stratum or replicate gives a variance for {}, so the standard error is null."
 
     def __init__(self, findings: Findings, title: str, facts: dict[str, str], notes: Notes) -> None:
@@ -65,6 +94,7 @@ class Estimates(Result):
         self._df = findings.domains.degrees_of_freedom() if findings.df is None else findings.df
         self._errors = standard_errors(findings.uncertainty.variances(), findings.domains.design)
         self._errors[np.isnan(self._estimates)] = np.nan
+        self._psus = findings.psus()
         self._report_gaps(notes)
         self._heading = Heading(title, facts, tuple(notes))
 
@@ -103,8 +133,8 @@ class Estimates(Result):
             notes.warn(
                 "The contrast is undefined, or uses an estimate that is null, so it is null."
             )
-        own = self._findings.domains
-        domains = own.union(list(involved))
+        own, constant = self._findings.domains, ~involved.any(axis=1)
+        domains = own.union([each if each.any() else involved.any(axis=0) for each in involved])
         # Whatever the estimates lose to the model's rank, their contrast loses too.
         lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)
         several = len(estimates) > 1
@@ -115,17 +145,49 @@ class Estimates(Result):
             domains,
             df=domains.degrees_of_freedom() - np.nan_to_num(lost),
             unmeasured=(involved & np.isnan(self._errors)).any(axis=1),
+            effective_psus=self._psus_behind(read.jacobian),
         )
+        self._report_contrast(notes, involved.any(axis=0))
         facts = self._heading.sample_facts()
-        result = TestedEstimates(findings, f"Contrast from: {self._heading.title}", facts, notes)
+        title = f"Contrast from: {self._heading.title}"
+        result = Contrasts(findings, title, facts, notes, constant)._from(self, "Contrast")
         if not callable(contrast):
             result._coefficients = read.jacobian.copy()
         return result
 
     def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
         """Draw each estimate with its interval, and return the Axes."""
-        table = self.table(confidence=confidence)
+        return self._draw(self.table(confidence=confidence), confidence, ax)
+
+    def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
         return draw_estimates(table, self._keys.columns, self._heading.title, confidence, ax)
+
+    def _stated_kind(self) -> str:
+        return self._kind or type(self).__name__
+
+    def _settings(self) -> dict[str, str]:
+        """How it was estimated, which must be the same in every imputation."""
+        facts = self._heading.facts
+        stated = {name: facts[name] for name in _SETTINGS if name in facts}
+        return {**self._inherited_settings, **stated}
+
+    def _from(self, source: "Estimates", kind: str) -> Self:
+        """As a result derived from another."""
+        kind = f"{kind} from {source._stated_kind()}"
+        return self._with(_kind=kind, _inherited_settings=source._settings())
+
+    def _as_pooled(self) -> "Estimates":
+        """With a title and a band that are true of the intervals that `_interval` gives."""
+        return self
+
+    def _psus_behind(self, jacobian: Floats) -> Floats:
+        """Of combinations, as if their parts were independent and came from different PSUs."""
+        parts = (jacobian * np.nan_to_num(self._errors)) ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return parts.sum(axis=1) ** 2 / (parts**2 @ np.nan_to_num(1 / self._psus))
+
+    def _report_contrast(self, notes: Notes, involved: Flags) -> None:
+        """Warn of estimates that are unfit for a contrast."""
 
     @cached_property
     def _covariance(self) -> Floats:
@@ -139,8 +201,22 @@ class Estimates(Result):
         return []
 
     def _limits(self, confidence: float) -> tuple[Floats, Floats]:
-        margin = t_multiplier(self._df, confidence) * self._errors
-        return self._estimates - margin, self._estimates + margin
+        return self._interval(self._estimates, self._errors, self._df, confidence)
+
+    def _interval(
+        self, estimates: Floats, errors: Floats, df: Floats, confidence: float
+    ) -> tuple[Floats, Floats]:
+        """This kind of interval, about its own estimates or about pooled ones."""
+        margins = t_multiplier(df, confidence) * errors
+        low, high = estimates - margins, estimates + margins
+        if np.any(probabilities := self._findings.probabilities):
+            skewed = probabilities & (estimates > 0) & (estimates < 1)
+            skewed &= self._needs_logit_limits(estimates, errors, margins)
+            low, high = np.where(skewed, logit_limits(estimates, margins), [low, high])
+        return low, high
+
+    def _needs_logit_limits(self, p: Floats, errors: Floats, margins: Floats) -> Flags | bool:
+        return is_near_an_end(p, errors, margins)
 
     def _row_names(self) -> list[str]:
         return [f"({name})" for name in describe_rows(self._keys)] or ["the estimate"]
@@ -162,12 +238,17 @@ class Estimates(Result):
         explained = np.isnan(self._estimates)
         if unmeasured is not None:
             # With later stages, a single PSU shows error only if it was subsampled.
-            vanishing = self._errors <= 1e-12 * np.abs(self._estimates)
-            unmeasured = unmeasured | (self._findings.domains.in_one_psu() & vanishing)
+            domains, sizes = self._findings.domains, np.abs(self._estimates)
+            varying = ~(unmeasured | self._constant)
+            unmeasured = unmeasured | (
+                varying & domains.in_one_psu() & (self._errors <= 1e-12 * sizes)
+            )
+            unmeasured |= domains.unmoved(varying & (self._errors <= ROUNDING * sizes))
             report(
                 unmeasured & ~explained,
                 "There are too few rows or PSUs to measure the sampling error of {}, or it is at "
-                "the end of its range, so the standard error and interval are null.",
+                "the end of its range, so the standard error and interval are null. Merge sparse "
+                "levels, or widen the domain.",
             )
             self._errors[unmeasured] = np.nan
             explained = explained | unmeasured
@@ -178,11 +259,25 @@ class Estimates(Result):
             ~np.isnan(self._errors) & ~(self._df > 0),
             "There are no degrees of freedom left for {}, so intervals and p-values are null.",
         )
+        report((self._errors > 0) & too_few_psus(self._psus, self._df), FEW_PSUS)
         if self._tests_zero:
-            report(self._errors == 0, "The standard error of {} is zero, so its test is null.")
+            report(
+                (self._errors == 0) & np.logical_not(self._constant),
+                "The standard error of {} is zero, so its test is null.",
+            )
 
 
 class TestedEstimates(Estimates):
     """Estimates whose table also tests each against zero."""
 
     _tests_zero = True
+
+
+class Contrasts(TestedEstimates):
+    """Combinations of another result's estimates."""
+
+    def __init__(
+        self, findings: Findings, title: str, facts: dict[str, str], notes: Notes, constant: Flags
+    ) -> None:
+        self._constant = constant
+        super().__init__(findings, title, facts, notes)

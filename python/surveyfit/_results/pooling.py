@@ -1,18 +1,21 @@
 """Rubin's rules for multiple imputations and plausible values."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from surveyfit._design.variance import Deferred
+from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._results.estimates import Estimates, Findings, exponentiated
 from surveyfit._types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def pool(results: Iterable[Estimates]) -> "Pooled":
@@ -26,9 +29,9 @@ def pool(results: Iterable[Estimates]) -> "Pooled":
             "pool takes a list of two or more results with estimates, one for each imputation."
         )
     for position, each in enumerate(given[1:], 2):
-        if _kind(each) != _kind(given[0]):
+        if (kind := each._stated_kind()) != (first := given[0]._stated_kind()):
             raise SurveyError(
-                f"Result {position} is {_kind(each)!r} and the first is {_kind(given[0])!r}. "
+                f"Result {position} is {kind!r} and the first is {first!r}. "
                 "Pool only the same analysis of each imputation."
             )
         if not np.array_equal(each._coefficients, given[0]._coefficients):
@@ -49,10 +52,21 @@ def pool(results: Iterable[Estimates]) -> "Pooled":
     return Pooled(given)
 
 
-def _kind(result: Estimates) -> str:
-    """The title without the variables, whose names may differ between imputations."""
-    steps = re.split(r" from: |(?<= model) of: ", result._heading.title)
-    return " from ".join(re.split(r": | of ", step)[0] for step in steps)
+def _report_unlike_settings(results: list[Estimates], notes: Notes) -> None:
+    def settings(result: Estimates) -> dict[str, str]:
+        height = result._findings.domains.design._data.height
+        return result._settings() | {"Rows of data": f"{height:,}"}
+
+    first = settings(results[0])
+    for position, other in enumerate(map(settings, results[1:]), 2):
+        for name in first | other:
+            if first.get(name) != other.get(name):
+                notes.warn(
+                    f"Result {position} and the first differ in {name.lower()}: "
+                    f"{other.get(name, 'the default')}, against {first.get(name, 'the default')}. "
+                    "Rubin's rules hold only for the same analysis of each imputation."
+                )
+                return
 
 
 def _total_covariance(results: list[Estimates]) -> Floats:
@@ -61,13 +75,15 @@ def _total_covariance(results: list[Estimates]) -> Floats:
 
 
 class Pooled(Estimates):
-    """Estimates over imputations. Intervals are symmetric, whatever the results' own were."""
+    """Estimates over imputations. Shares and curves of survival keep their kind of interval."""
 
     _NO_VARIANCE = "Some imputation has no standard error for {}, so the pooled one is null."
 
     def __init__(self, results: list[Estimates]) -> None:
-        first, count = results[0], len(results)
-        self._results, self._tests_zero = results, first._tests_zero
+        first, count = results[0]._as_pooled(), len(results)
+        self._results, self._first, self._tests_zero = results, first, first._tests_zero
+        self._kind, self._constant = f"Pooled {first._stated_kind()}", first._constant
+        self._inherited_settings = first._settings()
         estimates = np.array([each._estimates for each in results])
         between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
         total = np.mean([each._errors**2 for each in results], axis=0) + between
@@ -86,7 +102,9 @@ class Pooled(Estimates):
             uncertainty,
             first._findings.domains,
             df,
+            effective_psus=np.fmin.reduce([each._psus for each in results]),
         )
+        _report_unlike_settings(results, notes)
         facts = first._heading.sample_facts() | {"Imputations": str(count)}
         super().__init__(findings, f"Pooled: {first._heading.title}", facts, notes)
 
@@ -100,6 +118,21 @@ class Pooled(Estimates):
     ) -> "Pooled":
         """Take the contrast in each imputation, and pool those."""
         return Pooled([each.contrast(contrast) for each in self._results])
+
+    def plot(
+        self, *, ax: "Axes | None" = None, confidence: float = 0.95, exponentiate: bool = False
+    ) -> "Axes":
+        """Draw the pooled estimates as those of one imputation are drawn, and return the Axes."""
+        table, keys = (
+            self.table(confidence=confidence, exponentiate=exponentiate),
+            self._keys.columns,
+        )
+        if exponentiate and "term" in keys:
+            return draw_coefficients(table, keys, True, confidence, ax)
+        return self._first._with(_heading=self._heading)._draw(table, confidence, ax)
+
+    def _limits(self, confidence: float) -> tuple[Floats, Floats]:
+        return self._first._interval(self._estimates, self._errors, self._df, confidence)
 
     def _extra_columns(self) -> list[pl.Series]:
         return [nullable("fmi", self._missing)]

@@ -11,12 +11,14 @@ from surveyfit._data.coding import describe_rows
 from surveyfit._display.result import Result, nullable, read_only
 from surveyfit._display.summaries import Heading
 from surveyfit._errors import Notes
-from surveyfit._results.distributions import f_p_value
+from surveyfit._results.distributions import f_p_value, f_quantile
 from surveyfit._types import Floats
 
 T = TypeVar("T")
 
 _SINGULAR = 1e-11
+# Half as much again as the nominal 5%: the upper end of Bradley's liberal criterion.
+_LARGEST_SIZE = 0.075
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,14 @@ class Outcome:
         p_value = f_p_value(statistic, df, denominator_df)
         return Outcome(statistic, df, denominator_df, p_value).checked()
 
+    def with_few_psus(self, subject: str) -> "Outcome":
+        caution = (
+            f"A few PSUs or heavily weighted rows carry most of the information on {subject}, so "
+            "the test may reject too often. Merge sparse levels, widen the domain or trim the "
+            "weights."
+        )
+        return replace(self, caution=self.caution or caution)
+
     def checked(self) -> "Outcome":
         if self.caution is None and not self.denominator_df > 0:
             return replace(
@@ -48,8 +58,13 @@ class Outcome:
 
 
 def wald_test(
-    estimates: Floats, covariance: Floats, design_df: float, adjusted: bool = False
+    estimates: Floats,
+    covariance: Floats,
+    design_df: float,
+    adjusted: bool = False,
+    remedy: str = "method='adjusted_wald'",
 ) -> Outcome:
+    """The unadjusted form warns, with the `remedy`, where it would reject too often."""
     count, variances = len(estimates), np.diag(covariance)
     denominator_df = design_df - count + 1 if adjusted else design_df
     if not (np.isfinite(estimates).all() and (variances > 0).all()):
@@ -59,12 +74,29 @@ def wald_test(
     if values[0] < _SINGULAR * values[-1] or (adjusted and denominator_df <= 0):
         reason = (
             f"The design has too few degrees of freedom for the covariance of {count} estimates; "
-            "a Rao-Scott or likelihood-ratio test does not need its inverse"
+            "a Rao-Scott, likelihood-ratio or working score test does not need its inverse"
         )
         return Outcome.unknown(reason, count, denominator_df)
     form = float(((vectors.T @ (estimates / errors)) ** 2 / values).sum())
     adjustment = 1 - (count - 1) / design_df if adjusted else 1
-    return Outcome.f(form * adjustment / count, count, denominator_df)
+    outcome = Outcome.f(form * adjustment / count, count, denominator_df)
+    if adjusted or outcome.caution or (size := unadjusted_size(count, design_df)) <= _LARGEST_SIZE:
+        return outcome
+    return replace(
+        outcome,
+        caution=f"With {count} estimates on {design_df:,.10g} degrees of freedom, this test "
+        f"rejects a true null about {size:.0%} of the time at the 5% level. Use {remedy}.",
+    )
+
+
+def unadjusted_size(count: int, design_df: float) -> float:
+    """How often W/q passes the 5% point of F(q, m), when W is in fact Hotelling's T²."""
+    if np.isinf(design_df):
+        return 0.05
+    left = design_df - count + 1
+    if left <= 0:
+        return 1.0
+    return f_p_value(f_quantile(0.95, count, design_df) * left / design_df, count, left)
 
 
 def generalised_design_effects(covariance: Floats, simple: Floats) -> Floats:

@@ -56,6 +56,16 @@ class Lattice:
         shifts = np.repeat(self.firsts - self.starts[:-1], np.diff(self.starts))
         return (np.arange(self.bins) + shifts) * self.width
 
+    def near(self, points: Floats, radius: float) -> tuple[Integers, Integers]:
+        """The first bin within `radius` of each point, and the first beyond that."""
+        middles = self.edges() + self.width / 2
+        return np.searchsorted(middles, points - radius), np.searchsorted(middles, points + radius)
+
+    def counts_near(self, counts: Floats, points: Floats, radius: float) -> Integers:
+        """The rows within `radius` of each point, to the nearest bin."""
+        below, (first, end) = np.cumsum([0, *counts.tolist()]), self.near(points, radius)
+        return (below[end] - below[first]).astype(np.int64)
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -115,14 +125,13 @@ class Scatter:
         piece = _kernels.moment_scores(moments, self.rows, weights)
         return _kernels.cell_totals([piece]).reshape(-1, sum(moments.orders))
 
-    def counts_near(self, lattice: Lattice, points: Floats, radius: float) -> Integers:
-        """The rows within `radius` of each point, to the nearest bin."""
+    def bin_counts(self, lattice: Lattice) -> Floats:
         weighted = self.design._with_main_weight(self.rows)
         piece = _kernels.moment_scores(Moments(lattice, (1, 0, 0), self.x), weighted, None)
-        below = np.cumsum([0, *_kernels.cell_totals([piece])[0].tolist()])
-        middles = lattice.edges() + lattice.width / 2
-        first, end = (np.searchsorted(middles, points + side) for side in (-radius, radius))
-        return (below[end] - below[first]).astype(np.int64)
+        return _kernels.cell_totals([piece])[0]
+
+    def counts_near(self, lattice: Lattice, points: Floats, radius: float) -> Integers:
+        return lattice.counts_near(self.bin_counts(lattice), points, radius)
 
 
 def _first_value(values: pl.Series, rows: Rows) -> float | None:

@@ -1,7 +1,7 @@
 """The result of a smoother: estimates at points, with pointwise or simultaneous bands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from surveyfit._design.variance import Replicated
 from surveyfit._display.charts import draw_curves
 from surveyfit._errors import Notes
 from surveyfit._results.blocks import Block, stack
+from surveyfit._results.distributions import t_multiplier, t_p_value
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
 from surveyfit._types import Floats
 
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAND_DRAWS = 20_000
+# From here up, t is within 5% of the normal, and a point keeps the design's degrees of freedom.
+_MANY_DF = 30
+# With fewer, a simultaneous band would be hundreds of standard errors wide.
+_FEWEST_DF = 2
 
 Bandwidth = float | tuple[float, float]
 
@@ -27,6 +32,8 @@ Bandwidth = float | tuple[float, float]
 class Curve:
     block: Block
     bandwidth: Bandwidth | None = None
+    effective_rows: Floats | None = None
+    """Behind each point. Where they are few, they limit its degrees of freedom."""
 
 
 def position_label(name: str, points: Floats) -> pl.Series:
@@ -37,7 +44,10 @@ def position_label(name: str, points: Floats) -> pl.Series:
 class Curves(Estimates):
     """A curve for each group, with a row for each point."""
 
-    _NO_ESTIMATE = "There are too few distinct values near {}, so the curve is null there."
+    _NO_ESTIMATE = (
+        "There are too few distinct values near {}, so the curve is null there. Smooth more, or "
+        "transform a skewed predictor."
+    )
 
     def __init__(
         self,
@@ -57,6 +67,17 @@ class Curves(Estimates):
             for group, curve in curves.items()
         }
         findings = stack(sample.groups, self._blocks)
+        rows = np.concatenate(
+            [
+                np.full(len(block.estimates), np.inf)
+                if curve is None or curve.effective_rows is None
+                else curve.effective_rows
+                for curve, block in zip(curves.values(), self._blocks.values(), strict=True)
+            ]
+        )
+        assert findings.df is not None
+        own = np.where(rows < _MANY_DF, np.maximum(np.floor(rows) - 1, _FEWEST_DF), np.inf)
+        findings = replace(findings, df=np.minimum(findings.df, own))
         facts = sample.facts()
         if isinstance(findings.uncertainty, Replicated) and sample.design._replicates is None:
             facts["Standard errors"] = findings.uncertainty.replicates.describe()
@@ -80,9 +101,15 @@ class Curves(Estimates):
 
     def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
         """Draw each curve with its band, and return the Axes."""
+        return super().plot(ax=ax, confidence=confidence)
+
+    def _as_pooled(self) -> "Curves":
+        return self._with(_band_seed=None)
+
+    def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
         *lines, x = self._keys.columns
         band = f"{confidence:.0%} {'pointwise' if self._band_seed is None else 'simultaneous'}"
-        return draw_curves(self.table(confidence=confidence), lines, x, self._outcome, band, ax)
+        return draw_curves(table, lines, x, self._outcome, band, ax)
 
     def _limits(self, confidence: float) -> tuple[Floats, Floats]:
         if self._band_seed is None:
@@ -91,11 +118,12 @@ class Curves(Estimates):
         for block in self._blocks.values():
             own = slice(start, start := start + len(block.estimates))
             usable = np.flatnonzero(self._errors[own] > 0)
-            if len(usable) and self._df[own][0] > 0:
+            if len(usable) and (df := self._df[own].max()) > 0:
                 covariance = block.uncertainty.covariance()[np.ix_(usable, usable)]
-                multipliers[own] = _largest_t(
-                    covariance, self._df[own][0], confidence, self._band_seed
-                )
+                largest = np.array(_largest_t(covariance, df, confidence, self._band_seed))
+                # Every point gets the same chance of a miss, on its own degrees of freedom.
+                miss = float(t_p_value(largest, np.array(df)))
+                multipliers[own] = t_multiplier(self._df[own], 1 - miss)
         margin = multipliers * self._errors
         return self._estimates - margin, self._estimates + margin
 

@@ -101,7 +101,9 @@ def density(
     adjustment = "" if bias_adjustment is None else f", {bias_adjustment} bias adjustment"
     title = f"Density of {' and '.join(names)} ({kernel} kernel{adjustment})"
     result = Density(sample, sample.each(estimate, notes), title, "density", notes)
-    return result._with(_columns=described, _kernel=plain)
+    return result._with(
+        _columns=described, _kernel=plain, _inherited_settings={"Kernel": kernel + adjustment}
+    )
 
 
 class Density(Curves):
@@ -113,7 +115,7 @@ class Density(Curves):
     def quantiles(self, quantiles: float | Sequence[float]) -> Summary:
         """Quantiles of the smoothed distribution, without any bias adjustment.
 
-        A variance is that of the share at or below the quantile, over the squared density.
+        A variance is that of the smoothed share below the quantile, over the squared density.
         """
         if len(self._columns) > 1:
             raise SurveyError("Quantiles need the density of one column, not two.")
@@ -124,11 +126,14 @@ class Density(Curves):
 
     def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
         """Draw each density with its band, or as contours for two columns, and return the Axes."""
+        return super().plot(ax=ax, confidence=confidence)
+
+    def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
         if len(self._columns) == 1:
-            ax = super().plot(ax=ax, confidence=confidence)
+            ax = super()._draw(table, confidence, ax)
         else:
             *groups, x, y = self._keys.columns
-            ax = draw_contours(self.table(), groups, x, y, ax)
+            ax = draw_contours(table, groups, x, y, ax)
             ax.set_ylabel(canvas.plain(self._columns[1].name))
         ax.set_xlabel(canvas.plain(self._columns[0].name))
         return ax

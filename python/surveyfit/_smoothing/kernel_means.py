@@ -9,8 +9,9 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._design.domains import Domains
-from surveyfit._design.variance import Uncertainty, products_of_totals, side_by_side
+from surveyfit._design.variance import Known, Uncertainty, products_of_totals, side_by_side
 from surveyfit._results.blocks import Block, Linearisation, covariance_of
+from surveyfit._results.combining import collapsed, is_worth_collapsing
 from surveyfit._types import Flags, Floats, Integers
 
 
@@ -35,6 +36,21 @@ class KernelLinearisation(Uncertainty):
             jacobian[:, -1] = -self.shared[1]
         return pieces, jacobian
 
+    def linearise_combined(self, combinations: Floats) -> Linearisation:
+        pieces, design = self.pieces(), self.domain.design
+        jacobian = np.zeros((len(combinations), pieces[-1].end))
+        np.add.at(jacobian.T, self.columns, combinations.T)
+        if self.shared is not None:
+            jacobian[:, -1] = -combinations @ self.shared[1]
+        if not is_worth_collapsing(jacobian, design._data.height):
+            return pieces, jacobian
+        [(rows, _)], parts = self.domain.parts, np.split(jacobian, [pieces[0].end], axis=1)
+        pairs = zip(pieces, parts, strict=False)
+        return [collapsed(p, rows, design._weights, own) for p, own in pairs], np.eye(len(jacobian))
+
+    def transformed(self, function: Callable[[Floats], Floats], jacobian: Floats) -> Known:
+        return Known(covariance_of(self.linearise_combined(jacobian), self.domain))
+
     def variances(self) -> Floats:
         return self._variances
 
@@ -44,7 +60,15 @@ class KernelLinearisation(Uncertainty):
     def block(
         self, labels: Sequence[pl.Series], estimates: Floats, unmeasured: Flags | bool
     ) -> Block:
-        return Block(labels, estimates, self.domain, self, self.linearise, unmeasured)
+        return Block(
+            labels,
+            estimates,
+            self.domain,
+            self,
+            self.linearise,
+            unmeasured,
+            linearise_combined=self.linearise_combined,
+        )
 
     @cached_property
     def _variances(self) -> Floats:

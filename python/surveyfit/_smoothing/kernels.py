@@ -3,7 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from surveyfit._arguments import one_of
+from surveyfit._types import Floats
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,10 @@ class Kernel:
     def support(self) -> float:
         """In bandwidths, how near a row must be for a curve to have data."""
         return 1.0 if self.is_compact else 4.0
+
+    def shape(self, u: Floats) -> Floats:
+        """The plain kernel's height, relative to that at its centre."""
+        return np.maximum(1 - u**2, 0) if self.is_compact else np.exp(-(u**2) / 2)
 
     def bin_width(self, bandwidth: float) -> float:
         """A compact kernel's corners need fine bins, of a round width so that the values of

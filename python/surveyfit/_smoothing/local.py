@@ -10,6 +10,8 @@ from surveyfit._smoothing.kernels import Kernel
 from surveyfit._types import Flags, Floats
 
 _SINGULAR = 1e-11
+# Numbers worked on at once, few enough to stay in the cache.
+_TILE = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,36 @@ class Smoother:
     def values(self, moments: Floats, points: Floats) -> Floats:
         coefficients, _, kept = self.fit(moments, points)
         return np.where(kept.all(axis=0), coefficients[0], np.nan)
+
+    def effective_rows(
+        self, totals: Floats, counts: Floats, points: Floats, loadings: Floats
+    ) -> Floats:
+        """How many rows' plain mean would be as precise as the fit at each point.
+
+        The fit is Σly, so that is 1/Σl². It falls below one where the fit extrapolates. `totals`
+        are the bins' moments, and the rows of a bin count as having equal weights.
+        """
+        lattice, used = self.lattice, (counts > 0) & (totals[:, 0] != 0)
+        weights, rows = totals[used, 0], counts[used]
+        x = lattice.edges()[used] + lattice.width * np.clip(totals[used, 1] / weights, 0, 1)
+        radius = self.kernel.support * self.bandwidth
+        first, end = np.searchsorted(x, points - radius), np.searchsorted(x, points + radius)
+        offsets, squares = np.arange(max((end - first).max(), 1)), np.zeros(len(points))
+        if len(x) == 0:
+            return squares
+        for own in np.array_split(np.arange(len(points)), len(points) * len(offsets) // _TILE + 1):
+            bins = first[own, None] + offsets
+            inside, bins = bins < end[own, None], np.minimum(bins, len(x) - 1)
+            u = (x[bins] - points[own, None]) / self.bandwidth
+            polynomials = np.polynomial.polynomial.polyval(u, loadings[:, own, None], tensor=False)
+            parts = inside * self.kernel.shape(u) * polynomials * weights[bins]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                squares[own] = (parts**2 / rows[bins]).sum(axis=1) / parts.sum(axis=1) ** 2
+        # Binning hides an extrapolation from rows within one bin, and the Gram matrix does not.
+        inflation = loadings[0] * self.sums(totals.reshape(1, -1), points)[0][0, 0]
+        least = inflation / np.maximum(lattice.counts_near(counts, points, radius), 1)
+        with np.errstate(divide="ignore"):
+            return 1 / np.fmax(squares, least)
 
     def floors(self, mass: Floats) -> Floats:
         """For each power, the size of the terms that cancel when all rows have one x."""

@@ -82,10 +82,14 @@ def quantile_smooth(
             )
             labels = [pl.Series("quantile", [share] * len(grid)), position_label(x.name, grid)]
             blocks.append(_block(model, labels, on_grid, outside, share))
-        return Curve(concatenate(blocks))
+        curves = concatenate(blocks)
+        # A sparse end widens the band, as it does a smooth's, and needs no warning.
+        return Curve(replace(curves, effective_psus=None), None, curves.effective_psus)
 
     title = f"Quantile smooth of {y.name} on {x.name} (cubic spline, {spline_df} df)"
-    return Curves(sample, sample.each(estimate, notes), title, y.name, notes)
+    return Curves(sample, sample.each(estimate, notes), title, y.name, notes)._with(
+        _kind="Quantile smooth", _inherited_settings={"Spline": f"{spline_df} df"}
+    )
 
 
 def _widths(least_squares: FittedGlm, weights: Floats) -> list[float]:

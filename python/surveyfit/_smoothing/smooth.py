@@ -22,7 +22,7 @@ from surveyfit._smoothing.inputs import Settings, read_curve
 from surveyfit._smoothing.kernel_means import KernelLinearisation
 from surveyfit._smoothing.local import LocalFits, Smoother
 from surveyfit._smoothing.twicing import twiced_values
-from surveyfit._types import Floats, Rows
+from surveyfit._types import Flags, Floats, Rows
 
 DEGREE_NAMES = ("constant", "linear", "quadratic", "cubic")
 
@@ -68,7 +68,9 @@ def smooth(
     kind = f"{'Twiced local' if twiced else 'Local'} {DEGREE_NAMES[degree]}"
     title = f"{kind} smooth of {y.name} on {x.name} ({kernel} kernel)"
     band_seed = random_seed(seed) if simultaneous else None
-    return Curves(sample, sample.each(estimate, notes), title, y.name, notes, band_seed)
+    return Curves(sample, sample.each(estimate, notes), title, y.name, notes, band_seed)._with(
+        _kind=f"{kind} smooth", _inherited_settings={"Kernel": kernel}
+    )
 
 
 def _curve(
@@ -80,36 +82,57 @@ def _curve(
     lattice = scatter.lattice(points, kernel, bandwidth, 2 if twiced else 1)
     smoother = Smoother(lattice, kernel, bandwidth, settings.degree)
     moments = scatter.moments(lattice, smoother.orders)
-    sizes = scatter.counts_near(lattice, at, kernel.support * bandwidth)
+    counts, totals = scatter.bin_counts(lattice), scatter.totals(moments, weights)
+    sizes = lattice.counts_near(counts, at, kernel.support * bandwidth)
+    coefficients, loadings, kept = smoother.fit(totals.reshape(1, -1), points)
+    fitted = np.where(kept.all(axis=0), coefficients[0], np.nan)[0]
+    effective = smoother.effective_rows(totals, counts, points, loadings[:, 0])[place]
+    known = sizes > 0
+    if settings.bandwidth is None:
+        known &= ~_strays(scatter, fitted[place] + scatter.centre, effective)
     labels = [position_label(scatter.x.name, at)]
     unmeasured = (sizes <= settings.degree + 1) | scatter.domain.confined()
 
     def arranged(values: Floats) -> Floats:
-        return np.where(sizes > 0, values[..., place] + scatter.centre, np.nan)
+        return np.where(known, values[..., place] + scatter.centre, np.nan)
 
     if replicates is None:
-        coefficients, loadings, kept = smoother.fit(
-            scatter.totals(moments, weights).reshape(1, -1), points
-        )
-        estimates = arranged(np.where(kept.all(axis=0), coefficients[0], np.nan)[0])
+        estimates = arranged(fitted)
         coefficients[0] += scatter.centre
         fits = LocalFits(points, bandwidth, loadings[:, 0], coefficients[:, 0])
         scores = partial(_scores, smoother, fits, scatter)
         return Curve(
             KernelLinearisation(scores, place, scatter.domain).block(labels, estimates, unmeasured),
             bandwidth,
+            effective,
         )
 
     pieces, values = [scatter.piece(moments)], partial(smoother.values, points=points)
     if twiced:
         pieces, values = twiced_values(scatter, smoother, points)
-    estimates = arranged(values(np.hstack([_kernels.cell_totals([piece]) for piece in pieces]))[0])
+        fitted = values(np.hstack([_kernels.cell_totals([piece]) for piece in pieces]))[0]
+    estimates = arranged(fitted)
     uncertainty = Replicated(
         replicates,
         estimates,
         arranged(in_replicates(replicates, pieces, values, scatter.design if twiced else None)),
     )
-    return Curve(Block(labels, estimates, scatter.domain, uncertainty, None, unmeasured), bandwidth)
+    return Curve(
+        Block(labels, estimates, scatter.domain, uncertainty, None, unmeasured),
+        bandwidth,
+        effective,
+    )
+
+
+def _strays(scatter: Scatter, fitted: Floats, effective_rows: Floats) -> Flags:
+    """Where a polynomial extrapolates across a gap: it is less precise than a single row and
+    leaves the range of y, or it has twice a single row's error."""
+    loose = effective_rows < 1
+    if not loose.any():
+        return loose
+    assert scatter.y is not None
+    span = _kernels.span(scatter.y, scatter.rows)
+    return (loose & ((fitted < span.min) | (fitted > span.max))) | (effective_rows < 1 / 4)
 
 
 def _scores(smoother: Smoother, fits: LocalFits, scatter: Scatter) -> _core.Piece:

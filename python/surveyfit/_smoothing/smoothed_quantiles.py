@@ -1,7 +1,6 @@
 """Quantiles of a kernel-smoothed distribution (Chambers and Skinner, 2003, section 10.2)."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import probability
+from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._descriptive.quantiles import read_quantiles, rescaled
 from surveyfit._descriptive.statistic import GroupedRows, Measure, divide, plan_means
 from surveyfit._descriptive.tabulation import Summary, Tabulation
 from surveyfit._design.sample import Sample
-from surveyfit._design.variance import Deferred
 from surveyfit._results.distributions import special
 from surveyfit._smoothing.kernels import Kernel
 from surveyfit._types import Floats
@@ -37,16 +36,25 @@ def smoothed_quantiles(
         estimates[group, k], densities[group, k] = raw[group, k] + offset * width, height / width
 
     where = GroupedRows(design, groups, sample.rows)
-    shares = plan_means(
-        where, [Measure("at_most", x, each.copy()) for each in estimates.T]
-    ).result()
+    # Each row's part in the smoothed distribution function is its kernel's mass below the point.
+    own_group = 0 if groups.codes is None else groups.codes.values[indexer(sample.rows)]
+    values, masses = take(x, sample.rows), []
+    for points in estimates.T:
+        distances = np.nan_to_num((points[own_group] - values) / bandwidths[own_group])
+        masses.append(in_all_rows(_mass_below(kernel, distances), sample.rows, len(x)))
+    shares = plan_means(where, [Measure("value", each) for each in masses]).result()
     tabulation = Tabulation.of([shares], [x.name], [pl.Series("quantile", wanted)])
     slopes, found = tabulation.arrange([divide(1.0, densities)]), tabulation.findings
-    uncertainty = Deferred(
-        found.uncertainty.variances() * slopes**2, partial(rescaled, found.uncertainty, slopes)
-    )
+    uncertainty = rescaled(found.uncertainty, slopes, found.uncertainty.variances() * slopes**2)
     findings = replace(found, estimates=tabulation.arrange([estimates]), uncertainty=uncertainty)
-    return Summary(replace(tabulation, findings=findings), f"Smoothed quantiles of {x.name}")
+    return Summary(replace(tabulation, findings=findings), f"Smoothed quantiles of {x.name}")._with(
+        _kind="Smoothed quantiles"
+    )
+
+
+def _mass_below(kernel: Kernel, distances: Floats) -> Floats:
+    u = np.clip(distances, -kernel.reach, kernel.reach)
+    return (2 + 3 * u - u**3) / 4 if kernel.is_compact else special().ndtr(u)
 
 
 def _solve(values: Floats, shares: Floats, kernel: Kernel, wanted: float) -> tuple[float, float]:
@@ -63,9 +71,7 @@ def _solve(values: Floats, shares: Floats, kernel: Kernel, wanted: float) -> tup
     middles, masses = ((edges[1:] + edges[:-1]) / 2)[masses > 0], masses[masses > 0]
 
     def excess(point: float) -> float:
-        u = np.clip(point - middles, -reach, reach)
-        integrals = (2 + 3 * u - u**3) / 4 if kernel.is_compact else special().ndtr(u)
-        return float(below[0] + (masses * integrals).sum() - wanted)
+        return float(below[0] + (masses * _mass_below(kernel, point - middles)).sum() - wanted)
 
     low, high = -1.01 * reach, 1.01 * reach
     point = brentq(excess, low, high, xtol=1e-10) if excess(low) < 0 < excess(high) else 0.0

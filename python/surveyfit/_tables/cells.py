@@ -15,10 +15,13 @@ from surveyfit._data.rows import complete_rows
 from surveyfit._descriptive.proportions import all_levels
 from surveyfit._descriptive.statistic import Measure
 from surveyfit._design.base import BaseDesign, RowCounts
+from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Uncertainty
 from surveyfit._errors import SurveyError, listing
 from surveyfit._results.blocks import uncertainty_of_totals
+from surveyfit._results.tests import Outcome
+from surveyfit._results.thin import too_few_psus
 from surveyfit._types import Floats, Indices, Rows
 
 MOST_CELLS = 2_500
@@ -81,6 +84,21 @@ class Cells:
     @cached_property
     def domain(self) -> Domains:
         return Domains.of(self.design, [(self.rows, None)])
+
+    @cached_property
+    def is_in_one_psu(self) -> bool:
+        """Also as far as supplied replicates can tell."""
+        if self.domain.confined().item():
+            return True
+        if self.design._stages:
+            return False
+        still = not (self.shares()[1].variances() > ROUNDING**2).any()
+        return bool(self.domain.unmoved(np.array([still])).item())
+
+    def with_cautions(self, outcome: Outcome) -> Outcome:
+        """A test of the table, with a warning if it rests on few PSUs."""
+        psus, df = self.domain.effective_psus(), self.domain.degrees_of_freedom()
+        return outcome.with_few_psus("the table") if too_few_psus(psus, df).any() else outcome
 
     @property
     def df(self) -> float:

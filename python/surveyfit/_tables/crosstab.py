@@ -65,9 +65,11 @@ def crosstab(
     tabulation = Tabulation(
         (), np.arange(len(estimates)), sizes, findings, design._facts(cells.counts)
     )
-    pair = " by ".join(column.name for column in described)
-    title = f"{shares.capitalize()} shares of {pair}, with standard errors"
-    return Crosstab(tabulation, title, interval, False)._with(_cells=cells, _key_count=1)
+    pair, kind = " by ".join(column.name for column in described), f"{shares.capitalize()} shares"
+    title = f"{kind} of {pair}, with standard errors"
+    return Crosstab(tabulation, title, interval, False)._with(
+        _cells=cells, _key_count=1, _kind=kind
+    )
 
 
 class Crosstab(Proportions):

@@ -86,7 +86,7 @@ class Loglinear(TestedEstimates):
             solution.coefficients()[1:],
             Known(sandwich(jacobian[1:], self._share_covariance)),
             domains,
-            unmeasured=domains.confined(),
+            unmeasured=np.full(len(domains.index), cells.is_in_one_psu),
         )
         facts = cells.design._facts(cells.counts) | {"Reference levels": layout.references()}
         super().__init__(findings, f"Survey log-linear model: {formula.text.strip()}", facts, notes)
@@ -129,7 +129,9 @@ class Loglinear(TestedEstimates):
             smaller = replace(model, terms=terms, solution=model.refit(terms, model.weights))
             subject, other = ", ".join(names), self._summarise(smaller)
         null, larger = sorted([other, self._fitted], key=lambda each: each.columns.shape[1])
-        outcome = self._compare(null, larger, statistic, method == "rao_scott")
+        outcome = self._cells.with_cautions(
+            self._compare(null, larger, statistic, method == "rao_scott")
+        )
         title = f"{METHODS[method]} test of {subject} in: {self._heading.title}"
         return Tests([outcome], [], title, self._cells.design._facts(self._cells.counts))
 
@@ -163,6 +165,8 @@ class Loglinear(TestedEstimates):
             > 1e-6
         ):
             raise SurveyError("Neither model is nested in the other, so they cannot be tested.")
+        if self._cells.is_in_one_psu:
+            return TestOutcome.unknown("The table lies in one PSU")
         live, size = null.shares > _EMPTY, self._cells.counts.used
         roots, shares = np.sqrt(null.shares[live]), larger.shares[live]
         # Equations 7.5 and 7.6, in coordinates where the multinomial covariance is the identity.

@@ -52,8 +52,11 @@ class Hypothesis(ABC):
         return self.cells.shares()[1].covariance()[np.ix_(self.used, self.used)]
 
     def run(self, method: str, seed: int | None) -> Outcome:
+        return self.cells.with_cautions(self._run(method, seed))
+
+    def _run(self, method: str, seed: int | None) -> Outcome:
         cells, totals = self.cells, self.cells.totals[self.used]
-        if cells.domain.confined().item():
+        if cells.is_in_one_psu:
             return Outcome.unknown("The table lies in one PSU")
         if (totals < 0).any():
             return Outcome.unknown("Negative weights leave a cell with a negative count")

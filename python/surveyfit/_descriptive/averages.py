@@ -1,0 +1,76 @@
+"""The result of means, totals and ratios, whose variable may mark a rare event."""
+
+import operator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from surveyfit._data.plans import Plan, folding
+from surveyfit._descriptive.tabulation import Summary, Tabulation
+from surveyfit._errors import Notes
+from surveyfit._results.thin import most_without_events
+from surveyfit._types import Flags, Floats
+
+
+def plan_within_0_and_1(column: pl.Series) -> Plan[bool]:
+    return folding(operator.and_, _is_within_0_and_1, column)
+
+
+def _is_within_0_and_1(column: pl.Series) -> bool:
+    return not (np.abs(np.array([column.min(), column.max()], np.float64) - 0.5) > 0.5).any()
+
+
+class Averages(Summary):
+    """Means, totals or ratios. The mean of a 0/1 variable has limits within 0 and 1."""
+
+    @staticmethod
+    def of_means(
+        tabulation: Tabulation, title: str, spreads: Floats, bounded: Plan[list[bool]]
+    ) -> "Averages":
+        """`bounded` says of each variable whether it lies within 0 and 1 in all the data."""
+        p = tabulation.findings.estimates
+        # The spread of zeros and ones, and of nothing else between them.
+        shares = np.abs(spreads - p * (1 - p)) <= 1e-9 * spreads + 1e-15 * (p > 0.5)
+        if (constant := shares & (spreads == 0)).any():
+            pairs = zip(tabulation.statistics, bounded.result(), strict=True)
+            within = tabulation.arrange([np.full(s.estimates.shape, each) for s, each in pairs])
+            shares &= ~constant | (within == 1)
+        findings = replace(tabulation.findings, probabilities=shares)
+        return Averages(replace(tabulation, findings=findings), title, spreads)._with(_kind="Mean")
+
+    def _interval(
+        self, estimates: Floats, errors: Floats, df: Floats, confidence: float
+    ) -> tuple[Floats, Floats]:
+        low, high = super()._interval(estimates, errors, df, confidence)
+        extreme, empty = self._without_events(estimates, errors)
+        if extreme.any():
+            most = most_without_events(self._sizes, confidence)
+            exact = np.where(estimates == 0, [np.zeros_like(most), most], [1 - most, estimates])
+            low, high = np.where(extreme, exact, [low, high])
+        low[empty] = high[empty] = np.nan
+        return low, high
+
+    def _without_events(self, estimates: Floats, errors: Floats) -> tuple[Flags, Flags]:
+        """Shares of exactly 0 or 1, and other variables that are zero in every row."""
+        stages = self._findings.domains.design._stages
+        is_sampled = not stages or any(stage.corrections.any() for stage in stages)
+        shares = self._findings.probabilities
+        extreme = shares & ((estimates == 0) | (estimates == 1)) & ~np.isnan(errors) & is_sampled
+        return extreme, (estimates == 0) & (errors == 0) & ~extreme & is_sampled
+
+    def _report_gaps(self, notes: Notes) -> None:
+        super()._report_gaps(notes)
+        extreme, empty = self._without_events(self._estimates, self._errors)
+        self._report(
+            notes,
+            extreme,
+            "The mean of {} is exactly 0 or 1, so its standard error is unreliable. It has a "
+            "one-sided Korn-Graubard interval, from the group's own number of rows.",
+        )
+        self._report(
+            notes,
+            empty,
+            "The variable is zero in every row of {}, so its standard error is unreliable and the "
+            "interval is null. For a bound, estimate the proportion that is not zero.",
+        )

@@ -1,0 +1,235 @@
+"""How many PSUs a model's estimates rest on.
+
+In a weighted linear model with Gram matrix A, the combination c'β has the information c'A⁻¹c, of
+which PSU g supplies c'A⁻¹AᵍA⁻¹c. Kish's effective number of those shares counts the PSUs behind the
+estimate. It looks only at the columns and the weights, so it serves for every model. The scores
+could not show it: they sum to zero within a PSU that alone identifies a coefficient.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from surveyfit import _core, _kernels
+from surveyfit._data.batches import Streamed, by_batch
+from surveyfit._data.coding import encode
+from surveyfit._data.rows import count_rows, every_nth, row_numbers, take
+from surveyfit._data.terms import KernelMatrix
+from surveyfit._design.base import BaseDesign
+from surveyfit._design.concentration import ENOUGH_PSUS
+from surveyfit._design.replicates import SuppliedColumns
+from surveyfit._design.stages import Stage
+from surveyfit._types import Flags, Floats, Indices, Integers, Rows
+
+# The screening sample. It has about 20 rows from a level that is a twentieth of the average size.
+_ROWS_PER_COLUMN = 400
+_MOST_SCREENED_ROWS = 50_000
+_NUMBERS_AT_ONCE = 1 << 20
+# PSUs with smaller shares add at most this to the sum of squared shares, which matters from 1/8.
+_SMALL_SHARE = 0.02
+_SINGULAR = 1e-10
+_CERTAIN = -1
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """The directions in which single PSUs hold a notable share of a model's information."""
+
+    whitening: Floats
+    """A square root of A⁻¹."""
+    directions: Floats
+    """Orthonormal within each PSU, in rows."""
+    shares: Floats
+    starts: Integers
+    """Each PSU's first direction."""
+
+    @staticmethod
+    def of(
+        design: BaseDesign, matrix: KernelMatrix, rows: Rows, weights: Floats, gradients: Floats
+    ) -> "Leverage | None":
+        """None if enough PSUs stand behind all the coefficients, whose `gradients` are by
+        coefficient and column."""
+        data = _Rows(matrix, design._with_main_weight(rows), weights, _Psus.of(design))
+        # In a scan, one batch usually shows that there are enough.
+        suspects = next(s for s in by_batch(_screen, data, gradients) if s is not None)
+        if not suspects.any():
+            return None
+        whitening = data.whitening()[0]
+        psus, shares = data.shares(whitening, gradients[suspects])
+        thin = (shares**2).sum(axis=0) * ENOUGH_PSUS > 1
+        heavy = psus[(shares[:, thin] > _SMALL_SHARE).any(axis=1)]
+        if len(heavy) == 0:
+            return None
+        values, vectors = zip(*data.spectra(whitening, heavy), strict=True)
+        starts = np.cumsum([0, *map(len, values)])[:-1]
+        return Leverage(whitening, np.vstack(vectors), np.concatenate(values), starts)
+
+    def behind(self, gradients: Floats) -> tuple[Floats, Flags]:
+        """The effective PSUs behind some combinations, and whether most of each one's information
+        is in directions that a single PSU alone identifies. `gradients` are by linear predictor,
+        combination and column."""
+        psus, alone = [], []
+        count = gradients.shape[1] * len(self.directions) // _NUMBERS_AT_ONCE + 1
+        for tile in np.array_split(gradients, count, axis=1):
+            whitened = tile @ self.whitening
+            totals = (whitened**2).sum(axis=(0, 2))
+            shares = ((whitened @ self.directions.T) ** 2).sum(axis=0) * self.shares
+            with np.errstate(divide="ignore", invalid="ignore"):
+                shares /= totals[:, None]
+                psus.append(1 / (np.add.reduceat(shares, self.starts, axis=1) ** 2).sum(axis=1))
+            alone.append(shares[:, self.shares > 1 - 1e-7].sum(axis=1) > 0.5)
+        return np.concatenate(psus), np.concatenate(alone)
+
+
+@dataclass(frozen=True)
+class _Psus:
+    """Numbers each row's PSU, or marks it as `_CERTAIN` if it adds no variance."""
+
+    stage: Stage | None
+    supplied: SuppliedColumns | None
+    weights: Floats | None
+    start: int
+    """The number of a batch's first row."""
+
+    @staticmethod
+    def of(design: BaseDesign) -> "_Psus":
+        rows: Any = design._rows
+        start = rows.source.start() if isinstance(rows, Streamed) else 0
+        if design._stages:
+            return _Psus(design._stages[0], None, None, start)
+        replicates = design._replicates
+        assert replicates is not None
+        assert isinstance(replicates.base, SuppliedColumns)
+        return _Psus(None, replicates.base, replicates.weights, start)
+
+    def of_rows(self, rows: Indices) -> Integers:
+        if (stage := self.stage) is None:
+            return self._from_patterns(rows)
+        if stage.row_strata is None:
+            psus = stage.units.values[rows].astype(np.int64)
+            strata = (
+                None
+                if stage.corrections.all()
+                else np.searchsorted(stage.starts, psus, "right") - 1
+            )
+        else:
+            psus, strata = (
+                rows.astype(np.int64) + self.start,
+                stage.row_strata.values[rows].astype(np.intp),
+            )
+        return psus if strata is None else np.where(stage.corrections[strata] > 0, psus, _CERTAIN)
+
+    def _from_patterns(self, rows: Indices) -> Integers:
+        """Rows that the same replicates raise and lower are taken as one PSU."""
+        assert self.supplied is not None
+        assert self.weights is not None
+        factors = np.array([take(column, rows) for column in self.supplied.columns])
+        changes = factors / (1 if self.supplied.factors else self.weights[rows]) - 1
+        # Smaller changes are from rounding or calibration. The cap is on no usual factor.
+        cuts = np.clip(np.abs(changes).max(axis=0, initial=0) / 2, 1e-3, 0.22)
+        signs = (changes > cuts).astype(np.int64) - (changes < -cuts)
+        keys = np.random.default_rng(0).integers(1 << 48, size=len(signs))
+        return np.where(signs.any(axis=0), keys @ (signs + 1), _CERTAIN)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    matrix: KernelMatrix
+    rows: Rows
+    weights: Floats
+    psus: _Psus
+
+    def gram(self) -> Floats:
+        weighted = _kernels.term_scores(self.matrix, self.rows, self.weights)
+        return _kernels.row_products(weighted, [weighted.reweighted(None)])
+
+    def whitening(self) -> tuple[Floats, Flags]:
+        """With the directions that these rows do not determine."""
+        gram = self.gram()
+        roots = np.sqrt(np.abs(np.diag(gram)))
+        roots[roots == 0] = roots.max() or 1.0
+        values, vectors = np.linalg.eigh(gram / np.outer(roots, roots))
+        return vectors / np.sqrt(np.maximum(values, _SINGULAR)) / roots[:, None], values < _SINGULAR
+
+    def shares(self, whitening: Floats, gradients: Floats) -> tuple[Integers, Floats]:
+        """Some PSUs, and their shares of each combination's information. Others' are negligible."""
+        whitened = gradients @ whitening
+        lengths = np.linalg.norm(whitened, axis=1)
+        mapping = whitening @ whitened.T / np.where(lengths > 0, lengths, np.inf)
+        parts = [part for batch in by_batch(_Rows._shares_by_tile, self, mapping) for part in batch]
+        return (
+            parts[0] if len(parts) == 1 else _sums(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+    def spectra(self, whitening: Floats, heavy: Integers) -> Iterator[tuple[Floats, Floats]]:
+        """For each of some PSUs, the notable eigenvalues and eigenvectors of its share of A."""
+        roots: dict[int, list[Floats]] = {}
+        for batch in by_batch(_Rows._roots, self, heavy):
+            for psu, root in batch:
+                roots.setdefault(psu, []).append(root)
+        for each in roots.values():
+            _, lengths, vectors = np.linalg.svd(np.vstack(each) @ whitening, full_matrices=False)
+            count = max(1, np.count_nonzero(lengths**2 > _SMALL_SHARE))
+            yield lengths[:count] ** 2, vectors[:count]
+
+    def _tiles(self, width: int) -> list[Indices]:
+        rows = row_numbers(self.rows)
+        width = max(width, len(self.psus.supplied.columns) if self.psus.supplied else 0)
+        return np.array_split(rows, len(rows) * width // _NUMBERS_AT_ONCE + 1) if len(rows) else []
+
+    def _shares_by_tile(self, mapping: Floats) -> list[tuple[Integers, Floats]]:
+        parts = []
+        for rows in self._tiles(mapping.shape[1]):
+            shares = _core.term_scores(self.matrix, rows, None).row_values(mapping) ** 2
+            psus, sums = _sums(self.psus.of_rows(rows), shares * self.weights[rows, None])
+            # Even over a thousand tiles, what is dropped here stays below a small share.
+            kept = (psus != _CERTAIN) & (sums > _SMALL_SHARE / 1_000).any(axis=1)
+            parts.append((psus[kept], sums[kept]))
+        return parts
+
+    def _roots(self, heavy: Integers) -> list[tuple[int, Floats]]:
+        """For each of those PSUs in a batch, a few rows with the same Gram matrix as its own."""
+        tiles = self._tiles(1)
+        if not tiles:
+            return []
+        psus = np.concatenate([self.psus.of_rows(rows) for rows in tiles])
+        inside = np.isin(psus, heavy)
+        rows, psus, roots = row_numbers(self.rows)[inside], psus[inside], []
+        for psu in np.unique(psus).tolist():
+            own = rows[psus == psu]
+            if len(own) <= _ROWS_PER_COLUMN:
+                root = self.matrix.dense(own) * np.sqrt(np.maximum(self.weights[own, None], 0))
+            else:
+                gram = replace(self, rows=own).gram()
+                scales = np.sqrt(np.abs(np.diag(gram)))
+                scales[scales == 0] = 1
+                values, vectors = np.linalg.eigh(gram / np.outer(scales, scales))
+                root = (vectors * np.sqrt(np.maximum(values, 0))).T * scales
+            roots.append((psu, root))
+        return roots
+
+
+def _screen(data: _Rows, gradients: Floats) -> Flags | None:
+    """The coefficients that may rest on few PSUs. If one does, then in an even sample of the rows
+    it rests on those same PSUs, or is not determined at all."""
+    if (count := count_rows(data.rows)) == 0:
+        return None
+    size = min(_ROWS_PER_COLUMN * max(gradients.shape[1], 5), _MOST_SCREENED_ROWS)
+    sample = replace(data, rows=every_nth(data.rows, max(count // size, 1)))
+    whitening, undetermined = sample.whitening()
+    squares = (gradients @ whitening) ** 2
+    unknown = squares[:, undetermined].sum(axis=1) > _SMALL_SHARE * squares.sum(axis=1)
+    shares = sample.shares(whitening, gradients)[1]
+    return np.asarray(unknown | ((shares**2).sum(axis=0) * ENOUGH_PSUS > 1))
+
+
+def _sums(psus: Integers, values: Floats) -> tuple[Integers, Floats]:
+    """The distinct PSUs, and the sums of their rows."""
+    if len(psus) == 0:
+        return psus, values
+    codes = encode(pl.Series(psus))
+    sums = [np.bincount(codes.values, column, codes.count) for column in values.T]
+    return psus[codes.examples], np.column_stack(sums)
