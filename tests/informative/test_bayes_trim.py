@@ -165,3 +165,10 @@ def test_informative_weights_within_strata_and_overdispersion_warn():
             family="poisson",
             seed=1,
         )
+
+
+def test_tied_draws_do_not_tell_chains_apart():
+    draws = (np.random.default_rng(0).random((4, 1_000, 1)) < 0.3).astype(float)
+    r_hat, effective = diagnose(draws)
+    assert r_hat < 1.01
+    assert effective > 3_000

@@ -272,3 +272,11 @@ def test_a_large_cox_model_matches_numpy(ticks, delayed):
     assert (np.abs(influence.sum(axis=0)) < 1e-7 * errors(fit)).all()
     assert_allclose(fit.influence().to_numpy(), influence, atol=1e-7 * influence.std())
     assert_allclose(fit.vcov, count * np.cov(influence.T), rtol=1e-6)
+
+
+@pytest.mark.usefixtures("headless")
+def test_each_curve_is_drawn_to_the_end_of_its_follow_up():
+    t = np.arange(1.0, 101)
+    data = pl.DataFrame({"t": t, "event": t < 20, "odd": t % 2 == 1})
+    ax = sf.kaplan_meier(sf.Design(data), time="t", event="event", by="odd").plot()
+    assert [line.get_xdata()[-1] for line in ax.lines] == [100, 99]

@@ -3,6 +3,8 @@ import polars as pl
 import pytest
 import surveyfit as sf
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit, logit
 from support import column, design, errors, sample
 
 
@@ -54,3 +56,57 @@ def test_unlike_contrasts_are_refused(estimator, coefficients, message):
     assert_allclose(column(sf.pool([first, first])), column(first))
     with pytest.raises(sf.SurveyError, match=message):
         sf.pool([first, estimator(design(), "y", by="sex").contrast(coefficients)])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"weighting": "none"}, {"df_method": "residual"}, {"offset": "x"}],
+    ids=lambda options: next(iter(options)),
+)
+def test_unlike_fits_warn_and_so_does_what_comes_of_them(options):
+    fits = [sf.glm(design(), "y ~ g"), sf.glm(design(), "y ~ g", **options)]
+    for results in (fits, [fit.margins("g") for fit in fits]):
+        with pytest.warns(sf.SurveyWarning, match="Result 2 and the first differ in"):
+            sf.pool(results)
+
+
+def test_unlike_designs_warn():
+    with pytest.warns(sf.SurveyWarning, match="differ in design"):
+        sf.pool([sf.mean(design(name), "y") for name in ("clustered", "rows")])
+
+
+def test_the_names_of_variables_decide_nothing():
+    named = design().with_columns(**{"pay: from of": pl.col("y")})
+    assert sf.pool([sf.mean(named, name) for name in ("y", "pay: from of")])._heading.notes == ()
+
+
+@pytest.mark.parametrize("estimator", [sf.proportion, sf.mean])
+def test_pooled_shares_have_logit_intervals(estimator):
+    rows = [sf.Design(pl.DataFrame({"top": np.arange(400) < k})) for k in (1, 2, 3)]
+    pooled = sf.pool([estimator(each, "top") for each in rows])
+    p, error, df, low = pooled.table()["estimate", "std_error", "df", "conf_low"].row(-1)
+    assert low == pytest.approx(expit(logit(p) - stats.t.ppf(0.975, df) * error / (p * (1 - p))))
+
+
+@pytest.mark.usefixtures("headless")
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        lambda d: sf.glm(d, "y ~ x + g"),
+        lambda d: sf.smooth(d, "y ~ x", bandwidth=1, at=[-1, 0, 1], by="sex"),
+        lambda d: sf.kaplan_meier(d, time="z", event="sick", at=[40, 60]),
+    ],
+)
+def test_pooled_results_are_drawn_as_their_parts_are(estimate):
+    results = [estimate(each) for each in imputations()]
+    one, pooled = results[0].plot(), sf.pool(results).plot()
+    assert (pooled.get_xlabel(), pooled.get_ylabel()) == (one.get_xlabel(), one.get_ylabel())
+    assert [len(line.get_xdata()) for line in pooled.lines] == [
+        len(line.get_xdata()) for line in one.lines
+    ]
+
+
+@pytest.mark.usefixtures("headless")
+def test_pooled_ratios_are_drawn_on_a_log_scale():
+    pooled = sf.pool([sf.glm(each, "sick ~ y", family="binomial") for each in imputations()])
+    assert pooled.plot(exponentiate=True).get_xscale() == "log"

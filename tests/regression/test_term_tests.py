@@ -164,3 +164,69 @@ def test_rescaled_case_control_weights_are_fixed_in_replicates():
     fit = sf.case_control(design().to_replicates("jackknife"), "sick ~ x + g", case_share=0.5)
     assert_allclose(fit.coef[1:], beta[1:], rtol=1e-7)
     assert_allclose(errors(fit), np.sqrt(variances), rtol=1e-6)
+
+
+def test_the_default_is_the_adjusted_wald_test():
+    form = 2 * column(sick().test("g", method="wald"), "statistic").item()
+    for test in (sick().test("g"), sick().anova()):
+        assert test.table().row(-1)[-4:-1] == pytest.approx((form * 19 / 40, 2, 19))
+
+
+@pytest.mark.parametrize("method", ["wald", "score"])
+def test_unadjusted_tests_warn_of_their_size(method):
+    size = stats.f.sf(stats.f.ppf(0.95, 5, 20) * 16 / 20, 5, 16)
+    with pytest.warns(sf.SurveyWarning, match=f"5 estimates on 20 .* about {size:.0%}"):
+        sick(formula="sick ~ x * g").test("x * g", method=method)
+
+
+def test_working_score_test_matches_numpy():
+    x, y, w = arrays()
+    w = w / w.mean()
+    p = 1 / (1 + np.exp(-x[:, :2] @ logit(x[:, :2], y, w)[0]))
+    whole = x.T @ (x * (w * p * (1 - p))[:, None])
+    adjusted = x[:, 2:] - x[:, :2] @ np.linalg.solve(whole[:2, :2], whole[:2, 2:])
+    scores = adjusted * (w * (y - p))[:, None]
+    inverse, total = np.linalg.inv(whole)[2:, 2:], scores.sum(axis=0)
+    effects = np.linalg.eigvals(inverse @ design_covariance(scores, sample()))
+    statistic, df = total @ inverse @ total / effects.sum(), effects.sum() ** 2 / (effects**2).sum()
+    assert_allclose(
+        sick().test("g", method="working_score").table().row(0),
+        [statistic, df, 20 * df, stats.f.sf(statistic, df, 20 * df)],
+        rtol=1e-6,
+    )
+
+
+FITS = {
+    "logit": lambda d, terms: sf.glm(d, f"sick ~ {terms}", family="binomial"),
+    "ordinal": lambda d, terms: sf.ordinal(d, f"health ~ {terms}"),
+    "cox": lambda d, terms: sf.cox(d, terms, time="z", event="sick"),
+    "stabilized": lambda d, terms: sf.glm(d, f"y ~ {terms}", weighting="stabilized"),
+    "sample likelihood": lambda d, terms: sf.sample_likelihood(d, f"y ~ {terms}"),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("fit", FITS)
+def test_anova_does_not_depend_on_reference_levels(method, fit):
+    first, second = (
+        column(FITS[fit](design(), f"x + sex * C(g, ref={g!r})").anova(method=method), "p_value")
+        for g in "ac"
+    )
+    assert_allclose(first, second, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["clustered", "jackknife"])
+@pytest.mark.parametrize("fit", ["logit", "ordinal", "cox"])
+def test_anova_leaves_out_the_interactions_that_contain_a_term(name, fit):
+    table = FITS[fit](design(name), "sex * g + sex * x").anova().table()
+    expected = FITS[fit](design(name), "g + sex * x").test("g").table()
+    assert_allclose(table.filter(term="g").row(0)[1:], expected.row(0), rtol=1e-6)
+
+
+def test_the_log_rank_test_takes_the_adjusted_form():
+    curves = sf.kaplan_meier(design(), time="z", event="sick", at=[50], by="g")
+    score = sf.cox(design(), "g", time="z", event="sick", ties="breslow").test("g", method="score")
+    assert_allclose(curves.test(adjusted=False).table().row(0), score.table().row(0))
+    assert_allclose(
+        curves.test().table().row(0)[:3], [column(score, "statistic").item() * 19 / 20, 2, 19]
+    )
