@@ -121,6 +121,7 @@ def test_another_surveys_file_is_refused(name):
         ("hints", "NWGT0", "NWGT", 150, 0.98, 147),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A few PSUs")
 def test_supplied_replicates(name, weight, prefix, count, scale, df, case):
     data = replicated(weight, case(prefix), count)
     assert_replicated(PRESETS[name](data.lazy()), data[:, 2:].to_numpy().T, scale, df)

@@ -183,6 +183,7 @@ def test_a_long_chain_of_derived_columns_streams(tmp_path):
     assert restored.weights().sum() == 3
 
 
+@pytest.mark.filterwarnings("ignore:A few PSUs")
 def test_labels_that_only_look_alike_warn():
     declared = sf.Design(pl.DataFrame({"g": ["caf\u00e9", "cafe\u0301"] * 3, "y": range(6)}))
     for analyse in (lambda: sf.mean(declared, "y", by="g"), lambda: sf.glm(declared, "y ~ g")):

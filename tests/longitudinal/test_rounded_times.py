@@ -25,6 +25,7 @@ def spells(time, entry):
         (np.float32(START / 10) + np.float32(LENGTH / 10), np.float32(START / 10)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There is no event up to")
 def test_tenths_tie_as_whole_numbers_do(time, entry):
     rounded, whole = spells(time, entry), spells(START + LENGTH, START)
     assert_same(sf.cox(rounded, "x", **SPELL), sf.cox(whole, "x", **SPELL))

@@ -1,7 +1,7 @@
 """Models for the covariance of a panel's waves (Chambers and Skinner, 2003, section 14.2)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -179,6 +179,7 @@ def panel_covariance(
         # Under GLS the statistic is a Wald form, so it takes the adjusted reference.
         gaps = left @ (found.estimates - fitted)
         test = wald_test(gaps, left @ covariance @ left.T, df, adjusted=True)
+        test = replace(test, design_effects=effects)
     pairs = [
         pl.Series(title, np.array(names)[each])
         for title, each in (("first", first), ("second", second))

@@ -81,7 +81,9 @@ class Leverage:
                 shares /= totals[:, None]
                 psus.append(1 / (np.add.reduceat(shares, self.starts, axis=1) ** 2).sum(axis=1))
             alone.append(shares[:, self.shares > 1 - 1e-7].sum(axis=1) > 0.5)
-        return np.concatenate(psus), np.concatenate(alone)
+        # Whether a whole model lies in one PSU is for its domain to say, which needs no guess.
+        is_whole = len(self.starts) == 1 and self.shares.sum() > len(self.whitening) - 1e-6
+        return np.concatenate(psus), np.concatenate(alone) & (not is_whole)
 
 
 @dataclass(frozen=True)
