@@ -125,3 +125,13 @@ def test_a_level_without_events_warns(event):
     fit = sf.glm(design().with_columns(u=outcome), "u ~ x + I((g == 'b') * x)", family="binomial")
     with pytest.warns(sf.SurveyWarning, match=r"no events in \(g=b\),"):
         fit.margins("g")
+
+
+@pytest.mark.parametrize("formula", ["rare ~ g", "rare ~ I((g == 'b') * 1) + I((g == 'c') * 1)"])
+@pytest.mark.filterwarnings("ignore:A few PSUs:surveyfit.SurveyWarning")
+def test_a_rare_probability_has_the_limits_of_a_share(formula):
+    declared = design().with_columns(rare=pl.int_range(pl.len()).over("g") == 7)
+    margins = sf.glm(declared, formula, family="binomial").margins("g").table()
+    shares = sf.proportion(declared, "rare", by="g").table().filter("level")
+    assert (margins["estimate"] < 2 * margins["std_error"]).all()
+    assert_allclose(margins["conf_low", "conf_high"], shares["conf_low", "conf_high"], rtol=1e-6)
