@@ -8,8 +8,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from surveyfit._data.coding import Codes
+from surveyfit._data.measures import Measure
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._descriptive.statistic import Centring, Measure
+from surveyfit._descriptive.statistic import Centring
 from surveyfit._design.replicates import Ratio, Replicates
 from surveyfit._design.stages import Stage
 from surveyfit._durations.histories import RiskSets

@@ -8,11 +8,10 @@ import polars as pl
 
 from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import By
+from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, all_of
 from surveyfit._descriptive.averages import Averages, plan_within_0_and_1
 from surveyfit._descriptive.statistic import (
-    ONE,
-    Measure,
     Statistic,
     divide,
     plan_means,

@@ -9,9 +9,10 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import by_row
 from surveyfit._data.coding import MISSING, Categories, Codes, labels
 from surveyfit._data.groups import By, Groups
+from surveyfit._data.measures import Measure
 from surveyfit._data.plans import all_of
 from surveyfit._descriptive.intervals import INTERVALS, Shares
-from surveyfit._descriptive.statistic import GroupedRows, Measure, plan_means
+from surveyfit._descriptive.statistic import GroupedRows, plan_means
 from surveyfit._descriptive.tabulation import (
     Summary,
     Tabulation,

@@ -12,13 +12,8 @@ from surveyfit import _core
 from surveyfit._arguments import as_numbers, number, one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By, Groups
-from surveyfit._descriptive.statistic import (
-    NUMBERS_PER_ESTIMATE,
-    GroupedRows,
-    Measure,
-    divide,
-    plan_means,
-)
+from surveyfit._data.measures import Measure
+from surveyfit._descriptive.statistic import NUMBERS_PER_ESTIMATE, GroupedRows, divide, plan_means
 from surveyfit._descriptive.tabulation import (
     Summary,
     Tabulation,

@@ -12,28 +12,16 @@ from surveyfit import _core, _kernels
 from surveyfit._data.batches import by_row, recipes_in
 from surveyfit._data.coding import Codes
 from surveyfit._data.groups import By, Groups
+from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import SurveyError, listing
 from surveyfit._memory import require_room
-from surveyfit._types import Floats, Integers, Numbers, Rows
+from surveyfit._types import Floats, Integers, Rows
 
 # Its totals, domain, labels and columns in the table.
 NUMBERS_PER_ESTIMATE = 24
-
-
-@dataclass(frozen=True)
-class Measure:
-    """What is summed: "one", "value", "levels", or against each group's parameter, a
-    "deviation", a "squared_deviation" or the indicator of "at_most"."""
-
-    kind: str
-    values: Numbers | Codes | None = None
-    parameters: Floats | None = None
-
-
-ONE = Measure("one")
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import numpy as np
 from surveyfit import _core, _kernels
 from surveyfit._data.batches import by_row, recipes_in
 from surveyfit._data.coding import Codes
+from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import every_nth
-from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, KernelTerms
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.stage_summaries import plan_stage_products
@@ -29,7 +29,7 @@ _SCREENED_ROWS = 1_000
 
 def plan_effective_psus(design: BaseDesign, rows: Rows, groups: Codes | None) -> Plan[Floats]:
     """For each group; NaN for one without weight."""
-    piece = _sums(design, rows, groups)
+    piece = _kernels.group_scores(groups, [ONE], None, rows, design._weights)
     sizes = summing(_core.cell_totals, [piece])
     if not design._stages:
         replicates = design._replicates
@@ -68,25 +68,13 @@ def moved_together(design: BaseDesign, rows: Rows, groups: Codes | None) -> Flag
     """
     replicates = design._replicates
     assert replicates is not None
-    ones = _sums(design, rows, groups)
-    pieces = [ones, _sums(design, rows, groups, by_row(_probe, design._weights)).shifted(ones.end)]
+    measures = [ONE, Measure("value", by_row(_probe, design._weights))]
+    pieces = [_kernels.group_scores(groups, measures, None, rows, design._weights)]
     totals = np.vstack([_kernels.cell_totals(pieces), replicates.totals(pieces)])
-    sizes, sums = np.split(totals, 2, axis=1)
+    sizes, sums = totals[:, ::2], totals[:, 1::2]
     means = sums / np.where(sizes == 0, np.nan, sizes)
     return np.asarray(~(np.abs(means - means[0]) > ROUNDING).any(axis=0))
 
 
 def _probe(weights: Floats) -> Floats:
     return np.random.default_rng(0).random(len(weights))
-
-
-def _sums(
-    design: BaseDesign, rows: Rows, groups: Codes | None, values: Floats | None = None
-) -> _core.Piece:
-    """Each group's weights, times any `values`."""
-    numbers = [] if values is None else [values]
-    factors = [] if groups is None else [KernelFactor(groups, None, groups.count)]
-    columns = np.arange(1 if groups is None else groups.count)
-    term = KernelTerm(list(range(len(numbers))), list(range(len(factors))), columns)
-    matrix = KernelMatrix(KernelTerms([*numbers], factors, (term,)))
-    return _kernels.term_scores(matrix, rows, design._weights)

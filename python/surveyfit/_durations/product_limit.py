@@ -8,8 +8,8 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._data.coding import Codes
+from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import in_all_rows, indexer, take
-from surveyfit._descriptive.statistic import ONE, Measure
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Known, Replicated, Uncertainty

@@ -10,9 +10,9 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.frames import evaluate, numeric
+from surveyfit._data.measures import ONE
 from surveyfit._data.rows import in_all_rows, indexer, refuse_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._descriptive.statistic import ONE
 from surveyfit._design.base import BaseDesign, refuse_negative_weights, require_design
 from surveyfit._design.variance import Known
 from surveyfit._errors import Notes, SurveyError

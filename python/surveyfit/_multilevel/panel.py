@@ -9,7 +9,8 @@ import polars as pl
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import Groups
-from surveyfit._descriptive.statistic import GroupedRows, Measure, plan_means
+from surveyfit._data.measures import Measure
+from surveyfit._descriptive.statistic import GroupedRows, plan_means
 from surveyfit._descriptive.tabulation import Tabulation, read_numbers
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import nullable

@@ -24,10 +24,12 @@ from surveyfit._design.replicates import SuppliedColumns
 from surveyfit._design.stages import Stage
 from surveyfit._types import Flags, Floats, Indices, Integers, Rows
 
-# The screening sample. It has about 20 rows from a level that is a twentieth of the average size.
-_ROWS_PER_COLUMN = 400
+# The least screening sample. It has 20 rows from a level that is a fifth of the average size.
+# Large data get up to four times as many, since a false alarm costs them a pass.
+_ROWS_PER_COLUMN = 100
 _MOST_SCREENED_ROWS = 50_000
 _NUMBERS_AT_ONCE = 1 << 20
+_MOST_DENSE_ROWS = 400
 # PSUs with smaller shares add at most this to the sum of squared shares, which matters from 1/8.
 _SMALL_SHARE = 0.02
 _SINGULAR = 1e-10
@@ -202,7 +204,7 @@ class _Rows:
         rows, psus, roots = row_numbers(self.rows)[inside], psus[inside], []
         for psu in np.unique(psus).tolist():
             own = rows[psus == psu]
-            if len(own) <= _ROWS_PER_COLUMN:
+            if len(own) <= _MOST_DENSE_ROWS:
                 root = self.matrix.dense(own) * np.sqrt(np.maximum(self.weights[own, None], 0))
             else:
                 gram = replace(self, rows=own).gram()
@@ -219,7 +221,8 @@ def _screen(data: _Rows, gradients: Floats) -> Flags | None:
     it rests on those same PSUs, or is not determined at all."""
     if (count := count_rows(data.rows)) == 0:
         return None
-    size = min(_ROWS_PER_COLUMN * max(gradients.shape[1], 5), _MOST_SCREENED_ROWS)
+    least = _ROWS_PER_COLUMN * max(gradients.shape[1], 10)
+    size = min(max(least, count // 100), 4 * least, _MOST_SCREENED_ROWS)
     sample = replace(data, rows=every_nth(data.rows, max(count // size, 1)))
     whitening, undetermined = sample.whitening()
     squares = (gradients @ whitening) ** 2
@@ -233,5 +236,7 @@ def _sums(psus: Integers, values: Floats) -> tuple[Integers, Floats]:
     if len(psus) == 0:
         return psus, values
     codes = encode(pl.Series(psus))
-    sums = [np.bincount(codes.values, column, codes.count) for column in values.T]
-    return psus[codes.examples], np.column_stack(sums)
+    if codes.count == len(psus):
+        return psus, values
+    buckets = _core.bucket(codes, len(psus))
+    return psus[codes.examples], np.add.reduceat(values[buckets.rows], buckets.starts[:-1])

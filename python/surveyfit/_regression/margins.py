@@ -9,7 +9,8 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._data.coding import Categories, Codes, labels
 from surveyfit._data.frames import columns_behind, is_categorical
-from surveyfit._descriptive.statistic import ONE, Measure, divide
+from surveyfit._data.measures import ONE, Measure
+from surveyfit._descriptive.statistic import divide
 from surveyfit._design.variance import Known, Replicated
 from surveyfit._errors import Notes, SurveyError, listing, nearest
 from surveyfit._formula.derivatives import derivative

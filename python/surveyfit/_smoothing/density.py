@@ -13,7 +13,8 @@ from surveyfit import _core
 from surveyfit._arguments import as_numbers, number, one_of, positive, read_points
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
-from surveyfit._descriptive.statistic import ONE, divide
+from surveyfit._data.measures import ONE
+from surveyfit._descriptive.statistic import divide
 from surveyfit._descriptive.tabulation import Summary, as_labelled, read_numbers
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.sample import Sample

@@ -12,6 +12,8 @@ from surveyfit._types import Flags, Floats
 _SINGULAR = 1e-11
 # Numbers worked on at once, few enough to stay in the cache.
 _TILE = 1 << 14
+# With this many rows within a bandwidth, even a cubic at a boundary rests on dozens.
+_MANY_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,9 @@ class Smoother:
     def fit(self, moments: Floats, points: Floats) -> tuple[Floats, Floats, Flags]:
         """Coefficients, the first row of the inverse Gram matrix, and which powers the data
         determine: each by power, row of `moments` and point."""
-        plain, with_y = self.sums(moments, points)
+        return self.fit_sums(*self.sums(moments, points))
+
+    def fit_sums(self, plain: Floats, with_y: Floats) -> tuple[Floats, Floats, Flags]:
         powers = np.arange(self.degree + 1)
         first = np.zeros_like(with_y)
         first[0] = 1
@@ -61,12 +65,13 @@ class Smoother:
         return np.where(kept.all(axis=0), coefficients[0], np.nan)
 
     def effective_rows(
-        self, totals: Floats, counts: Floats, points: Floats, loadings: Floats
+        self, totals: Floats, counts: Floats, points: Floats, loadings: Floats, masses: Floats
     ) -> Floats:
         """How many rows' plain mean would be as precise as the fit at each point.
 
         The fit is Σly, so that is 1/Σl². It falls below one where the fit extrapolates. `totals`
-        are the bins' moments, and the rows of a bin count as having equal weights.
+        are the bins' moments, and the rows of a bin count as having equal weights. `masses` are
+        each point's ΣK.
         """
         lattice, used = self.lattice, (counts > 0) & (totals[:, 0] != 0)
         weights, rows = totals[used, 0], counts[used]
@@ -76,7 +81,8 @@ class Smoother:
         offsets, squares = np.arange(max((end - first).max(), 1)), np.zeros(len(points))
         if len(x) == 0:
             return squares
-        for own in np.array_split(np.arange(len(points)), len(points) * len(offsets) // _TILE + 1):
+        sparse = np.flatnonzero(lattice.counts_near(counts, points, self.bandwidth) < _MANY_ROWS)
+        for own in np.array_split(sparse, len(sparse) * len(offsets) // _TILE + 1):
             bins = first[own, None] + offsets
             inside, bins = bins < end[own, None], np.minimum(bins, len(x) - 1)
             u = (x[bins] - points[own, None]) / self.bandwidth
@@ -85,7 +91,7 @@ class Smoother:
             with np.errstate(divide="ignore", invalid="ignore"):
                 squares[own] = (parts**2 / rows[bins]).sum(axis=1) / parts.sum(axis=1) ** 2
         # Binning hides an extrapolation from rows within one bin, and the Gram matrix does not.
-        inflation = loadings[0] * self.sums(totals.reshape(1, -1), points)[0][0, 0]
+        inflation = loadings[0] * masses
         least = inflation / np.maximum(lattice.counts_near(counts, points, radius), 1)
         with np.errstate(divide="ignore"):
             return 1 / np.fmax(squares, least)

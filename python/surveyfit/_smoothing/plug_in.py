@@ -17,8 +17,9 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import Categories, Codes, encode, labels, nest
 from surveyfit._data.frames import as_loaded_frame, evaluate, numeric
 from surveyfit._data.groups import By
+from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import require_known
-from surveyfit._descriptive.statistic import ONE, Measure, divide
+from surveyfit._descriptive.statistic import divide
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.sample import Sample

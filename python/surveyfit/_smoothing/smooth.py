@@ -84,9 +84,10 @@ def _curve(
     moments = scatter.moments(lattice, smoother.orders)
     counts, totals = scatter.bin_counts(lattice), scatter.totals(moments, weights)
     sizes = lattice.counts_near(counts, at, kernel.support * bandwidth)
-    coefficients, loadings, kept = smoother.fit(totals.reshape(1, -1), points)
+    plain, with_y = smoother.sums(totals.reshape(1, -1), points)
+    coefficients, loadings, kept = smoother.fit_sums(plain, with_y)
     fitted = np.where(kept.all(axis=0), coefficients[0], np.nan)[0]
-    effective = smoother.effective_rows(totals, counts, points, loadings[:, 0])[place]
+    effective = smoother.effective_rows(totals, counts, points, loadings[:, 0], plain[0, 0])[place]
     known = sizes > 0
     if settings.bandwidth is None:
         known &= ~_strays(scatter, fitted[place] + scatter.centre, effective)

@@ -8,9 +8,10 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import probability
+from surveyfit._data.measures import Measure
 from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._descriptive.quantiles import read_quantiles, rescaled
-from surveyfit._descriptive.statistic import GroupedRows, Measure, divide, plan_means
+from surveyfit._descriptive.statistic import GroupedRows, divide, plan_means
 from surveyfit._descriptive.tabulation import Summary, Tabulation
 from surveyfit._design.sample import Sample
 from surveyfit._results.distributions import special

@@ -11,9 +11,9 @@ import polars as pl
 from surveyfit import _core, _kernels
 from surveyfit._data.batches import by_row
 from surveyfit._data.coding import MISSING, Categories, Codes
+from surveyfit._data.measures import Measure
 from surveyfit._data.rows import complete_rows
 from surveyfit._descriptive.proportions import all_levels
-from surveyfit._descriptive.statistic import Measure
 from surveyfit._design.base import BaseDesign, RowCounts
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains

@@ -16,9 +16,9 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import describe_rows
 from surveyfit._data.frames import columns_behind, evaluate, numeric
 from surveyfit._data.groups import By
+from surveyfit._data.measures import ONE
 from surveyfit._data.rows import in_all_rows, indexer, refuse_rows, row_numbers, zeros_and_ones
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
-from surveyfit._descriptive.statistic import ONE
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Selection, Step
