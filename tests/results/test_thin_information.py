@@ -261,3 +261,30 @@ def test_gls_on_few_degrees_of_freedom_warns_and_takes_the_adjusted_test():
     with pytest.warns(sf.SurveyWarning, match="GLS weights 10 covariances"):
         fit = sf.panel_covariance(declare().with_columns(**waves), list(waves), method="gls")
     assert fit.test().table()["df", "denominator_df"].row(0) == (8, STRATA - 8 + 1)
+
+
+def test_a_mixed_models_level_in_one_psu_has_no_error():
+    data = clustered().with_columns(pl.col("y") + pl.col("psu").sin())
+    with pytest.warns(sf.SurveyWarning, match=NULL):
+        fit = sf.mixed(declare(data=data), "y ~ x + one", group="psu")
+    assert np.isnan(errors(fit)).tolist() == [False, False, True, False, False]
+
+
+@pytest.mark.parametrize("band", ["pointwise", "simultaneous"])
+def test_a_smoothed_probability_has_limits_within_0_and_1(band):
+    design = declare().with_columns(rare=pl.col("y") > 2.4)
+    curve = sf.smooth(design, "rare ~ x", bandwidth=0.3, degree=0, at=[-1, 0, 1], band=band)
+    assert (column(curve) < 3 * errors(curve)).any()
+    assert (column(curve, "conf_low") > 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:The (mean|share) of|There is no event")
+def test_a_contrast_with_a_group_without_events_warns():
+    design = without_events("linearised")
+    for result, coefficients in (
+        (sf.mean(design, "event", by="small"), [1, -1]),
+        (sf.proportion(design, "event", by="small"), [0, 1, 0, -1]),
+        (sf.kaplan_meier(design, time="t", event="event", at=[1], by="small"), [1, -1]),
+    ):
+        with pytest.warns(sf.SurveyWarning, match="counts no error"):
+            result.contrast(coefficients)

@@ -59,6 +59,9 @@ class Averages(Summary):
         extreme = shares & ((estimates == 0) | (estimates == 1)) & ~np.isnan(errors) & is_sampled
         return extreme, (estimates == 0) & (errors == 0) & ~extreme & is_sampled
 
+    def _lacks_events(self) -> Flags:
+        return np.logical_or(*self._without_events(self._estimates, self._errors))
+
     def _report_gaps(self, notes: Notes) -> None:
         super()._report_gaps(notes)
         extreme, empty = self._without_events(self._estimates, self._errors)

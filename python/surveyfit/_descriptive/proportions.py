@@ -22,7 +22,7 @@ from surveyfit._descriptive.tabulation import (
 )
 from surveyfit._design.base import BaseDesign
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._types import Floats, Indices
+from surveyfit._types import Flags, Floats, Indices
 
 MOST_LEVELS = 1_000
 
@@ -139,6 +139,9 @@ class Proportions(Summary):
         self, estimates: Floats, errors: Floats, df: Floats, confidence: float
     ) -> tuple[Floats, Floats]:
         return Shares(estimates, errors, df, self._sizes).limits(self._method, confidence)
+
+    def _lacks_events(self) -> Flags:
+        return self._shares().extreme
 
     def _settings(self) -> dict[str, str]:
         return super()._settings() | {"Interval": self._method}

@@ -30,7 +30,7 @@ from surveyfit._results.distributions import t_multiplier
 from surveyfit._results.estimates import Estimates
 from surveyfit._results.tests import Tests
 from surveyfit._results.thin import most_without_events
-from surveyfit._types import Column, Floats, Rows
+from surveyfit._types import Column, Flags, Floats, Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -172,6 +172,9 @@ class Survival(Estimates):
             )
         most = most_without_events(np.maximum(self._at_risk, 0), confidence)
         return np.where((estimates == 1) & (self._at_risk >= 0), low - most, low), high
+
+    def _lacks_events(self) -> Flags:
+        return self._at_risk >= 0
 
     def _report_gaps(self, notes: Notes) -> None:
         shares = self._estimates

@@ -141,6 +141,8 @@ def mixed(
     uncertainty = uncertainty_of_totals(linearisation, start.domain, replicates, moves)
     names = [*start.layout.labels, f"var({labels.series.name})", "var(residual)"]
     unmeasured = np.full(len(names), start.domain.confined().item())
+    psus, alone = start.psus_behind(start.solution.transform)
+    unmeasured[:-2] |= alone
     if _replicates_split_groups(design, own, rows):
         uncertainty = Known(np.full((len(names), len(names)), np.nan))
         notes.warn(
@@ -160,6 +162,7 @@ def mixed(
         uncertainty,
         start.domain.repeated(len(names)),
         unmeasured=unmeasured,
+        effective_psus=np.append(psus, start.domain.repeated(2).effective_psus()),
     )
     source = "their rows' mean" if group_weights is None else "given"
     facts = problem.sample.facts() | {

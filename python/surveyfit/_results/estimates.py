@@ -188,6 +188,16 @@ class Estimates(Result):
 
     def _report_contrast(self, notes: Notes, involved: Flags) -> None:
         """Warn of estimates that are unfit for a contrast."""
+        self._report(
+            notes,
+            involved & self._lacks_events(),
+            "There are no events, or nothing else, in {}, so the contrast counts no error from "
+            "there and its interval is too narrow. Merge sparse groups.",
+        )
+
+    def _lacks_events(self) -> Flags | bool:
+        """Estimates whose error is zero only because the sample has no event."""
+        return False
 
     @cached_property
     def _covariance(self) -> Floats:
@@ -207,7 +217,9 @@ class Estimates(Result):
         self, estimates: Floats, errors: Floats, df: Floats, confidence: float
     ) -> tuple[Floats, Floats]:
         """This kind of interval, about its own estimates or about pooled ones."""
-        margins = t_multiplier(df, confidence) * errors
+        return self._around(estimates, errors, t_multiplier(df, confidence) * errors)
+
+    def _around(self, estimates: Floats, errors: Floats, margins: Floats) -> tuple[Floats, Floats]:
         low, high = estimates - margins, estimates + margins
         if np.any(probabilities := self._findings.probabilities):
             skewed = probabilities & (estimates > 0) & (estimates < 1)

@@ -57,6 +57,7 @@ class Curves(Estimates):
         outcome: str,
         notes: Notes,
         band_seed: int | None = None,
+        probabilities: bool = False,
     ) -> None:
         """With a `band_seed`, bands are simultaneous."""
         self._sample, self._curves = sample, curves
@@ -77,7 +78,7 @@ class Curves(Estimates):
         )
         assert findings.df is not None
         own = np.where(rows < _MANY_DF, np.maximum(np.floor(rows) - 1, _FEWEST_DF), np.inf)
-        findings = replace(findings, df=np.minimum(findings.df, own))
+        findings = replace(findings, df=np.minimum(findings.df, own), probabilities=probabilities)
         facts = sample.facts()
         if isinstance(findings.uncertainty, Replicated) and sample.design._replicates is None:
             facts["Standard errors"] = findings.uncertainty.replicates.describe()
@@ -124,8 +125,7 @@ class Curves(Estimates):
                 # Every point gets the same chance of a miss, on its own degrees of freedom.
                 miss = float(t_p_value(largest, np.array(df)))
                 multipliers[own] = t_multiplier(self._df[own], 1 - miss)
-        margin = multipliers * self._errors
-        return self._estimates - margin, self._estimates + margin
+        return self._around(self._estimates, self._errors, multipliers * self._errors)
 
     def _report_gaps(self, notes: Notes) -> None:
         failed: Sequence[Any] = [

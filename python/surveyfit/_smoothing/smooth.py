@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import polars as pl
 
 from surveyfit import _core, _kernels
 from surveyfit._arguments import one_of, random_seed
@@ -68,9 +69,20 @@ def smooth(
     kind = f"{'Twiced local' if twiced else 'Local'} {DEGREE_NAMES[degree]}"
     title = f"{kind} smooth of {y.name} on {x.name} ({kernel} kernel)"
     band_seed = random_seed(seed) if simultaneous else None
-    return Curves(sample, sample.each(estimate, notes), title, y.name, notes, band_seed)._with(
+    curves = sample.each(estimate, notes)
+    probabilities = _is_a_probability(y, sample.rows, curves)
+    return Curves(sample, curves, title, y.name, notes, band_seed, probabilities)._with(
         _kind=f"{kind} smooth", _inherited_settings={"Kernel": kernel}
     )
+
+
+def _is_a_probability(y: pl.Series, rows: Rows, curves: dict[int, Curve | None]) -> bool:
+    """Whether y runs from 0 to 1. Most curves show that it does not, which saves a pass."""
+    estimates = np.concatenate([curve.block.estimates for curve in curves.values() if curve])
+    if not (np.abs(estimates - 0.5) <= 0.5).any():
+        return False
+    span = _kernels.span(y, rows)
+    return (span.min, span.max) == (0, 1)
 
 
 def _curve(
