@@ -113,6 +113,11 @@ def test_sql_that_polars_gets_right_is_unchanged(text):
     assert computed(text).to_list() == FRAME.select(pl.sql_expr(text)).to_series().to_list()
 
 
+def test_a_mask_in_a_column_tests_bits():
+    with pytest.warns(sf.SurveyWarning, match="taken to join bits"):
+        assert kept("flags & insured > 0") == [2, 5]
+
+
 def test_arithmetic_is_exact():
     ages = FRAME["age"].drop_nulls().to_list()
     for text, function in {
@@ -130,7 +135,7 @@ def test_arithmetic_is_exact():
         ("age = 10 | 18", r"x IN \(1, 2\)"),
         ("age = 10 OR 1", r"x IN \(1, 2\)"),
         ("flags AND insured", "flags is not a condition"),
-        ("flags & age > 3", r"\(flags & \.\.\.\) in brackets"),
+        ("flags & x > 3", r"\(flags & \.\.\.\) in brackets"),
         ("age = flags = 1", "AND or OR"),
         ("18 < age > 65", "AND or OR"),
         ("age > 18 insured", "stray 'insured'"),

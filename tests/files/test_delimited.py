@@ -227,3 +227,43 @@ def test_an_error_shows_the_word_among_the_numbers(tmp_path):
         data = read(tmp_path, "w\n1.5\n2\n3\n#DIV/0!\n")
     with pytest.raises(sf.SurveyError, match="'w' .*'#DIV/0!'.*missing="):
         sf.Design(data, weights="w")
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        '"GEO_ID","y"\n"Geography","Estimate!!Total"\n',
+        'id,y\nResponse ID,How old?\n"{""ImportId"":""id""}","{""ImportId"":""QID1""}"\n',
+    ],
+)
+def test_known_rows_of_labels_are_skipped(tmp_path, head):
+    with pytest.warns(sf.SurveyWarning, match="of labels below its names"):
+        assert read(tmp_path, head + "a,1\nb,2\n").rows() == [("a", 1), ("b", 2)]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("h,w\ncm,kg\n" + "180,70\n" * 5, "second header"),
+        ("h,w\n180,70\n170,60\n" * 2, "header again"),
+    ],
+)
+def test_headings_among_the_rows_get_one_warning(tmp_path, content, cause):
+    with pytest.warns(sf.SurveyWarning, match=f"{cause}.*'h', 'w'") as caught:
+        read(tmp_path, content)
+    assert len(caught) == 1
+
+
+def test_a_title_with_a_field_for_each_column(tmp_path):
+    assert read(tmp_path, "# made in May, 2020\nid,w\n1,2\n").rows() == [(1, 2)]
+    with pytest.warns(sf.SurveyWarning, match="skipped as a title"):
+        assert read(tmp_path, "Table 1, persons\n\nid,w\n1,2\n").rows() == [(1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [("id,\nx,1\ny,2\n", "skipped as a title"), ("Age group\nUnder 18\nOver 65\n", "one column")],
+)
+def test_a_doubtful_header_is_warned_of(tmp_path, content, doubt):
+    with pytest.warns(sf.SurveyWarning, match=doubt):
+        read(tmp_path, content)

@@ -12,6 +12,7 @@ import pytest
 import surveyfit as sf
 from polars.testing import assert_frame_equal
 from samples import saved
+from surveyfit._cli.main import main
 
 FRAME = pl.DataFrame({"g": ["a", "b"], "y": [1.5, 2.5]})
 CSV = FRAME.write_csv()
@@ -211,3 +212,121 @@ def test_missing_applies_to_typed_files(tmp_path):
 def test_an_option_that_cannot_apply_is_warned_of(tmp_path, option):
     with pytest.warns(sf.SurveyWarning, match=f"{next(iter(option))}=.* does not apply"):
         assert_frame_equal(sf.read(saved(tmp_path, parquet(FRAME)), **option), FRAME)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"t.zip": zipped({"t.csv": CSV}), "t/t.csv": CSV},
+        {"t.csv": CSV, "backup/t.csv": CSV},
+        {"csv/t.csv": CSV, "typed/t.parquet": FRAME},
+    ],
+)
+def test_a_copy_in_another_folder_is_not_counted_twice(tmp_path, files):
+    with pytest.warns(sf.SurveyWarning, match="seems a copy"):
+        assert_frame_equal(sf.read(folder(tmp_path, files)), FRAME)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"data.2019": CSV, "data.2020": CSV},
+        {"t.csv.1": CSV, "t.csv.2": CSV},
+        {"2019/t.csv": CSV, "2020/t.csv": CSV},
+        {"2019.zip": zipped({"t.csv": CSV}), "t.csv": CSV.replace("a", "c")},
+    ],
+)
+def test_parts_of_one_height_are_no_copies(tmp_path, files):
+    assert sf.read(folder(tmp_path, files)).height == 4
+
+
+def test_a_converted_copy_is_not_stacked_on_its_sources(tmp_path):
+    folder(tmp_path, {"a.csv": CSV, "b.csv": CSV})
+    assert main(["convert", str(tmp_path), str(tmp_path / "all.parquet")]) == 0
+    with pytest.warns(sf.SurveyWarning, match=r"all\.parquet is not read.*a\.csv"):
+        assert sf.read(tmp_path).height == 4
+    (tmp_path / "a.csv").unlink()
+    (tmp_path / "b.csv").rename(tmp_path / "c.csv")
+    assert sf.read(tmp_path).height == 6
+
+
+def test_one_file_by_two_paths_is_warned_of(tmp_path):
+    folder(tmp_path, {"a.csv": CSV, "in/b.csv": CSV})
+    with pytest.warns(sf.SurveyWarning, match="count twice"):
+        sf.read([tmp_path / "a.csv", tmp_path / "in/../a.csv"])
+
+
+def test_checkpoints_and_lock_files_are_no_data(tmp_path):
+    members = {"t.csv": CSV, ".ipynb_checkpoints/t-checkpoint.csv": CSV}
+    folder(tmp_path, {"a.zip": zipped(members), "t.csv": CSV, "~$t.csv": "owner"})
+    assert_frame_equal(sf.read(tmp_path / "a.zip"), FRAME)
+    assert_frame_equal(sf.read(tmp_path / "*.csv"), FRAME)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("_b.csv", CSV),
+        ("licence_holders.csv", "g,y,z\na,1,2\n"),
+        ("b.csv", ""),
+        ("b.csv", "\ufeff"),
+    ],
+)
+def test_a_data_file_that_is_left_out_is_named(tmp_path, name, content):
+    with pytest.warns(sf.SurveyWarning, match=name):
+        assert_frame_equal(sf.read(folder(tmp_path, {"a.csv": CSV, name: content})), FRAME)
+
+
+def test_a_pattern_is_taken_at_its_word(tmp_path):
+    folder(tmp_path, {"Survey [2020]/a.log": CSV})
+    assert_frame_equal(sf.read(tmp_path / "Survey [2020]" / "*.log"), FRAME)
+
+
+@pytest.mark.parametrize(
+    "blank", [pl.DataFrame(), pl.DataFrame(schema={"g": pl.Float64, "y": pl.String})]
+)
+def test_a_part_with_no_rows_has_no_say(tmp_path, blank):
+    assert_frame_equal(sf.read(folder(tmp_path, {"1.parquet": blank, "2.parquet": FRAME})), FRAME)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        (pl.Series([None], dtype=pl.String), [1.5], [None, 1.5]),
+        (pl.Series([None], dtype=pl.Float64), levels("a"), [None, "a"]),
+        ([1.0, None], ["01"], ["01", None, "01"]),
+        (
+            pl.Series([dt.timedelta(1)], dtype=pl.Duration("ms")),
+            [dt.timedelta(2)],
+            [dt.timedelta(1), dt.timedelta(2)],
+        ),
+    ],
+)
+def test_a_clash_of_storage_alone_is_mended(tmp_path, first, second, expected):
+    assert stacked(tmp_path, first, second).to_list() == expected
+
+
+def test_codes_in_one_file_are_codes_in_all(tmp_path):
+    folder(tmp_path, {"1.csv": "nace,y\n01.1,1\n", "2.csv": "nace,y\n10.10,1\n10.1,2\n"})
+    for frame in (sf.read(tmp_path), sf.scan(tmp_path).load_all()):
+        assert frame["nace"].to_list() == ["01.1", "10.10", "10.1"]
+
+
+def test_codes_that_are_padded_differently_are_warned_of(tmp_path):
+    with pytest.warns(sf.SurveyWarning, match="pad the codes of 'st'"):
+        sf.read(folder(tmp_path, {"1.csv": "st,y\n01,1\n", "2.csv": "st,y\n001,1\n"}))
+
+
+def test_the_row_numbers_of_pandas_need_not_be_in_every_file(tmp_path):
+    pd.DataFrame({"y": [1, 2, 3]}, index=[0, 5, 2]).to_parquet(tmp_path / "1.parquet")
+    pd.DataFrame({"y": [4]}).to_parquet(tmp_path / "2.parquet")
+    assert sf.read(tmp_path).to_dict(as_series=False) == {"y": [1, 2, 3, 4]}
+
+
+def test_missing_reaches_folders_and_labels_and_spares_durations(tmp_path):
+    folder(tmp_path, {"hive/k=-9/t.csv": CSV, "d.parquet": pl.DataFrame({"d": [dt.timedelta(1)]})})
+    assert sf.read(tmp_path / "hive", missing=[-9])["k"].to_list() == [None, None]
+    assert sf.read(tmp_path / "d.parquet", missing=[-9]).item() == dt.timedelta(1)
+    pd.DataFrame({"g": pd.Categorical(["yes", "DK"])}).to_stata(tmp_path / "t.dta")
+    found = sf.read(tmp_path / "t.dta", labels=True, missing=["DK"])["g"]
+    assert (found.to_list(), found.dtype) == (["yes", None], pl.Enum(["yes"]))

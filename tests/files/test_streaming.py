@@ -263,3 +263,13 @@ def test_unlike_versions_and_a_closed_client_are_explained(folder, client, monke
                 sf.mean(design, "y")
     with pytest.raises(sf.SurveyError, match="client is closed"):
         sf.mean(design, "y")
+
+
+def test_workers_never_each_run_a_query_of_no_fixed_order(client):
+    shuffled = pl.LazyFrame({"y": range(100)}).sort(pl.int_range(pl.len()).shuffle())
+    with pytest.warns(sf.SurveyWarning, match="streamed here instead"):
+        source = sf.scan(shuffled, client=client, batch_rows=10)
+    assert source.is_local
+    assert sf.total(sf.Design(source), "y").table()["estimate"].item() == 4950
+    steady = pl.LazyFrame({"UNION": [1], "sample": [2]}).filter(pl.col("UNION") > 0)
+    assert not sf.scan(steady, client=client).is_local

@@ -269,3 +269,12 @@ def test_an_xls_sheet_of_impossible_size_is_refused(tmp_path):
     content = xls({"Data": SMALL}).replace(size, size[:-1] + b"\xff")
     with pytest.raises(sf.SurveyError, match="impossible size"):
         sf.read(saved(tmp_path, content))
+
+
+def test_an_error_cell_is_missing_with_a_warning(tmp_path):
+    errors = "".join(
+        f'<row><c><v>2</v></c><c t="e"><v>{error}</v></c></row>' for error in ("#DIV/0!", "#N/A")
+    )
+    (tmp_path / "a.xlsx").write_bytes(xlsx({"A": [["w", "y"], [1, 5]]}, extra=errors))
+    with pytest.warns(sf.SurveyWarning, match="1 cell with an error.*below 'y'"):
+        assert sf.read(tmp_path / "a.xlsx")["y"].to_list() == [5, None, None]

@@ -116,11 +116,14 @@ class Rewriter:
             if [token.kind for token in mask[0]] == ["number"] and len(mask) == 2:
                 return self._condition(tokens)
             if not self._is_flag(operands[0]) or set(joints) != {"&"}:
-                raise SurveyError(
-                    f"{joints[0]} may join bits or conditions here. For bits write "
-                    f"({operands[0]} {joints[0]} ...) in brackets, and for conditions "
-                    f"{operands[0]} <> 0 {_SYMBOLS[joints[0]]} ..."
+                advice = (
+                    f"For bits write ({operands[0]} {joints[0]} ...) in brackets, and for "
+                    f"conditions {operands[0]} <> 0 {_SYMBOLS[joints[0]]} ..."
                 )
+                if len(mask) != 2 or not self._operand(mask[0]).dtype.is_integer():
+                    raise SurveyError(f"{joints[0]} may join bits or conditions here. {advice}")
+                self.data.warn(f"{joints[0]} is taken to join bits. {advice}")
+                return self._condition(tokens)
         return _joined([self._truth(each) for each in operands], [_SYMBOLS[j] for j in joints])
 
     def _condition(self, tokens: Tokens) -> str:

@@ -87,6 +87,24 @@ def column_types(evidence: Evidence, decimal: str) -> dict[str, pl.DataType]:
     return {name: dtype(seen) for name, seen in evidence.items()}
 
 
+def are_codes(seen: "_core.Evidence") -> bool:
+    return seen.stray is None and (seen.has_code or seen.has_quoted_code)
+
+
+def inner_headers(
+    evidence: Evidence, words_below: Mapping[str, str]
+) -> tuple[str, list[str]] | None:
+    """What a row of headings among the data is, and the columns of numbers that it makes text."""
+    strays = {name: seen.stray for name, seen in evidence.items() if seen.stray and seen.numbers}
+    if repeated := [name for name, word in strays.items() if word == name]:
+        return "its header again among its rows, as files that were joined do", repeated
+    headed = [name for name, word in strays.items() if words_below.get(name, "").startswith(word)]
+    # One word throughout the row is more likely an answer, such as "refused".
+    if len({strays[name] for name in headed}) > 1:
+        return "what seems a second header, of labels or units, below the names", headed
+    return None
+
+
 def warn_of_strays(evidence: Evidence, texts: list[str], decimal: str, file: str) -> None:
     for name in texts:
         seen = evidence[name]

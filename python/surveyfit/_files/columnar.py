@@ -15,6 +15,8 @@ from surveyfit._files.shard import Keep, Labels, Shard, reading
 
 LABELS_KEY = "surveyfit.value_labels.1"
 """In a Parquet file's metadata: JSON with a list of codes and labels for each labelled column."""
+SOURCES_KEY = "surveyfit.sources.1"
+"""There too: JSON with the name and size of each file that it was converted from."""
 
 
 class ColumnarShard(Shard):
@@ -32,6 +34,7 @@ class ColumnarShard(Shard):
         metadata = pl.read_parquet_metadata(location.on_disk()) if kind == "parquet" else {}
         stored = json.loads(metadata.get(LABELS_KEY, "{}"))
         self._labels: dict[str, Labels] = {name: dict(pairs) for name, pairs in stored.items()}
+        self.converted_from = tuple(map(tuple, json.loads(metadata.get(SOURCES_KEY, "[]"))))
         self._may_be_ordered = kind != "parquet" or bool(metadata.keys() & {"pandas", "r"})
         self._is_seekable = kind != "stream"
         self.honours = frozenset({"labels"} if self._labels else ())

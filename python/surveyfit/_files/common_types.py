@@ -37,11 +37,13 @@ def common_type(clash: Clash) -> tuple[pl.DataType, Conversion]:
         return _common_levels(clash, dtypes), _as_text
     if all(each.is_numeric() or each == pl.Boolean for each in dtypes):
         return supertype(dtypes), _through_decimals
+    if all(each == pl.Duration for each in dtypes):
+        return supertype(dtypes), _unchanged
     if all(each in (pl.Date, pl.Datetime) for each in dtypes):
         zones = {getattr(each, "time_zone", None) for each in dtypes}
         if len(zones) == 1:
             return supertype(dtypes), _unchanged
-    if any(each.is_float() for each in dtypes):
+    if any(each.is_float() or each.is_nested() for each in dtypes):
         raise SurveyError(f"{clash}. Make them agree, or leave it out of columns=.")
     width = _width_of_codes(clash) if all(each.is_integer() for each in others) else None
     if width is None:

@@ -8,10 +8,10 @@ from itertools import chain
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._errors import SurveyError, listing, warn
+from surveyfit._errors import SurveyError, counted, listing, warn
 from surveyfit._files import column_types as types
 from surveyfit._files.column_types import Conventions, Evidence
-from surveyfit._files.header import find_header
+from surveyfit._files.header import Dialect, find_header
 from surveyfit._files.location import Location
 from surveyfit._files.options import Options
 from surveyfit._files.shard import Shard
@@ -39,6 +39,11 @@ class DelimitedShard(Shard):
             raise SurveyError(f"its header has {listing(twice)} more than once. Rename one.")
         self._places = {name: k for k, name in enumerate(self.names)}
         self._separator = self._header.dialect.separator
+        # A lone column of labels such as "Under 18" looks just like two.
+        is_guess = options.separator is None and location.name.suffix.lower() == ".csv"
+        is_pair = self._header.dialect == Dialect(" ") and len(self.names) == 2
+        if is_guess and is_pair and not any(sign in start for sign in '".'):
+            warn(f"{location} is split at its spaces. If it is one column, give separator=','.")
         self._decimal = options.decimal or types.usual_decimal(self._separator)
         self._texts: set[str] = set()
         """The columns that are known to be text."""
@@ -47,13 +52,26 @@ class DelimitedShard(Shard):
         self._last_label: str | None = None
 
     def frames(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        return self._parse(columns, chain(self._text.blocks(), [None]))
+        for batch in self._parse(columns, chain(self._text.blocks(), [None])):
+            if batch.height:
+                frame = pl.DataFrame(batch) if columns else pl.DataFrame(height=batch.height)
+                frame.columns = columns
+                yield frame
+
+    def keep_as_written(self, columns: list[str]) -> None:
+        assert self.schema is not None
+        self._texts.update(columns)
+        self.schema.update(dict.fromkeys(columns, pl.String()))
+        if self._spool is not None:
+            self._spooled(columns)
 
     def _read_with(self, absent: list[str]) -> list[str]:
         """A copy of the shard, too, parses its text once."""
         return self._columns
 
-    def _parse(self, columns: list[str], blocks: Iterable[str | None]) -> Iterator[pl.DataFrame]:
+    def _parse(
+        self, columns: list[str], blocks: Iterable[str | None]
+    ) -> Iterator["_core.ArrowBatch"]:
         reader = _core.DelimitedReader(
             self._header.dialect,
             len(self.names),
@@ -66,9 +84,7 @@ class DelimitedShard(Shard):
                 batch = reader.read(block)
             except _core.KernelError as error:
                 raise self._malformed(*error.args) from None
-            frame = pl.DataFrame(batch) if columns else pl.DataFrame(height=batch.height)
-            frame.columns = columns
-            yield frame
+            yield batch
         if self.schema is None:
             self._evidence = {
                 **self._evidence,
@@ -94,6 +110,7 @@ class DelimitedShard(Shard):
             self._decimal = types.find_decimal(self._evidence, self._separator)
         dtypes = types.column_types(self._evidence, self._decimal)
         self._texts = {name for name in columns if dtypes[name] == pl.String}
+        self.codes = frozenset(n for n in self._texts if types.are_codes(self._evidence[n]))
         self.schema = pl.Schema(
             {n: dtypes[n] for n in columns if not self._is_margin(n, dtypes[n])}
         )
@@ -119,9 +136,23 @@ class DelimitedShard(Shard):
         if (title := self._header.doubtful_title) is not None:
             warn(
                 f"In {self.origin}, {title[:60]!r} is skipped as a title. "
-                "If it is the header, give separator=."
+                "If it is the header, give separator=, name every column, or remove any blank "
+                "line below it."
             )
-        types.warn_of_strays(self._evidence, texts, self._decimal, self.origin)
+        if self._header.label_rows:
+            rows = counted(self._header.label_rows, "row")
+            warn(f"{self.origin} has {rows} of labels below its names, skipped as no data.")
+        words_below = dict(zip(self.names, self._header.words_below, strict=False))
+        cause, spoilt = types.inner_headers(self._evidence, words_below) or ("", [])
+        if spoilt:
+            warn(
+                f"{self.origin} has {cause}: {self._evidence[spoilt[0]].stray!r}. That is read as "
+                f"data, which makes text of {listing(map(repr, spoilt))}. Remove the row, or if "
+                "its words mean missing, list them in missing=."
+            )
+        explained = set(spoilt)
+        others = [name for name in texts if name not in explained]
+        types.warn_of_strays(self._evidence, others, self._decimal, self.origin)
         if self._options.missing is None:
             types.warn_of_lost_labels(self._evidence, texts, self.origin)
         if (self._last_label or "").strip(" :").lower() in _TOTALS:

@@ -5,16 +5,17 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath
 from urllib.parse import unquote
 
-from surveyfit._errors import SurveyError, listing
+from surveyfit._errors import SurveyError, listing, warn
 from surveyfit._files.formats import BINARY_SUFFIXES, format_of, is_table
 from surveyfit._files.location import Location
 from surveyfit._files.shard import reading
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv", ".dat")
+_DATA_SUFFIXES = (*BINARY_SUFFIXES, *_TEXT_SUFFIXES)
 _NEVER_DATA = {
     *(".md", ".rst", ".doc", ".htm", ".html", ".xml", ".xsl", ".json", ".toml", ".yaml", ".yml"),
     *(".sas", ".do", ".dct", ".sps", ".r", ".rmd", ".py", ".ipynb", ".sh", ".sql", ".cbk", ".log"),
@@ -43,7 +44,18 @@ class Found:
 
     @property
     def is_documentation(self) -> bool:
-        return not self.is_named and bool(_DOCUMENTATION.search(self.location.name.stem.lower()))
+        is_meant = self.is_named or self.kind == "codebook"
+        return not is_meant and bool(_DOCUMENTATION.search(self.location.name.stem.lower()))
+
+    @property
+    def has_binary_name(self) -> bool:
+        return self.location.name.suffix.lower() in BINARY_SUFFIXES
+
+    @property
+    def stem(self) -> str:
+        """The end of data.2019 or part.001 is no format's suffix."""
+        name = self.location.name
+        return name.stem if self.has_binary_name or name.suffix[1:].isalpha() else name.name
 
     @property
     def may_be_other_text(self) -> bool:
@@ -76,6 +88,9 @@ def find_tables(entry: object) -> list[Found]:
                 for f, p in zip(files, sorted(below), strict=True)
                 for t in _tables_in(f, below[p])
             ]
+            # A pattern such as *.log asks for files that a folder would pass over.
+            if not found and path.suffix.lower() in _NEVER_DATA:
+                found = [t for f in files for t in _tables_in(f, (), is_named=True)]
     if not files:
         raise SurveyError(f"No file is at {given!r}. Check the path.")
     if not found:
@@ -121,6 +136,8 @@ def _walk(
         return
     for each in folder.iterdir():
         if _is_hidden(each.name):
+            if each.name[0] == "_" and each.suffix.lower() in _DATA_SUFFIXES:
+                warn(f"{each} is not read, as its name starts with _. To read it, give a pattern.")
             continue
         if each.is_dir():
             yield from _walk(each, (*folders, each.name), above | {folder.resolve()})
@@ -129,10 +146,15 @@ def _walk(
 
 
 def _matches(pattern: Path) -> Iterator[tuple[Path, tuple[str, ...]]]:
-    fixed = next((k for k, part in enumerate(pattern.parts) if glob.has_magic(part)), 0)
-    for match in map(Path, glob.glob(str(pattern), recursive=True)):
+    # The brackets in a real folder's name, such as "Survey [2020]", are no pattern.
+    root = next((each for each in pattern.parents if os.path.isdir(each)), Path())
+    fixed, escaped = (
+        len(root.parts),
+        Path(glob.escape(str(root)), *pattern.parts[len(root.parts) :]),
+    )
+    for match in map(Path, glob.glob(str(escaped), recursive=True)):
         folders = _partition_folders(match.parts[fixed:])
-        if match.is_file():
+        if match.is_file() and not match.name.startswith("~$"):
             yield match, _partition_folders(match.parent.parts[fixed:])
         elif match.is_dir() and not _is_hidden(match.name):
             yield from ((path, folders + below) for path, below in _walk(match))
@@ -152,10 +174,11 @@ def _tables_in(
     for member in members:
         inner: PurePath = PurePosixPath(member.members[-1])
         is_marker = _is_hidden(inner.name) and inner.suffix.lower() not in _TEXT_SUFFIXES
-        if not (is_marker or inner.name.startswith(".") or "__MACOSX" in inner.parts):
+        is_private = any(re.match(r"\.[^.]|~\$|__MACOSX$", part) for part in inner.parts)
+        if not (is_marker or is_private):
             yield from _tables_in(member, folders + _partition_folders(inner.parent.parts))
     # A damaged data file must be refused by its reader, and not passed over.
-    has_data_name = suffix in (*BINARY_SUFFIXES, *_TEXT_SUFFIXES)
+    has_data_name = suffix in _DATA_SUFFIXES
     is_data = kind == "codebook" or has_data_name or (is_table(kind) and suffix not in _NEVER_DATA)
     if kind != "zip" and (is_named or is_data):
         yield Found(location, kind, folders, is_named)
@@ -175,9 +198,7 @@ def _without_codebooks_of(found: list[Found]) -> list[Found]:
     for each in found:
         if each.kind == "codebook":
             # Archives other than IPUMS's describe their Stata or SPSS files in DDI too.
-            if extract(each) in texts:
-                kept.append(replace(each, is_named=True))
-            elif not (others or texts):
+            if extract(each) in texts or not (others or texts):
                 kept.append(each)
         elif extract(each) not in codebooks & texts:
             kept.append(each)

@@ -1,5 +1,6 @@
 """Telling a file's format by its first bytes, and choosing its reader."""
 
+import codecs
 import re
 
 from surveyfit._errors import SurveyError
@@ -68,7 +69,7 @@ def format_of(location: Location) -> str:
         and format_of(codebook) == "codebook"
     ):
         return "fixed_width"
-    return "text" if start.strip() else "empty"
+    return "text" if start.removeprefix(codecs.BOM_UTF8).strip() else "empty"
 
 
 def _format_of_zip(location: Location, start: bytes) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from surveyfit import _core
 from surveyfit._errors import SurveyError
@@ -10,6 +10,8 @@ from surveyfit._errors import SurveyError
 _SEPARATORS = ",;\t|"
 # Enough to outnumber the lines of any title.
 _RECORDS_SNIFFED = 200
+# Qualtrics writes the questions, and then their identifiers.
+_MOST_LABEL_ROWS = 2
 
 Record = tuple[int, list[str]]
 """The number of lines up to its end, and its fields."""
@@ -31,9 +33,34 @@ class Header:
     """Up to its end."""
     doubtful_title: str | None = None
     """A line above that may itself be the header."""
+    label_rows: int = 0
+    """Rows that describe the columns, below their names. They count as part of the header."""
+    words_below: tuple[str, ...] = ()
+    """The first row of data, if it has no number."""
 
 
 def find_header(text: str, separator: str | None) -> Header:
+    header = _find_names(text, separator)
+    first = _core.first_records(text, header.dialect, header.lines + _MOST_LABEL_ROWS)
+    rows = [row for row in _filled(first) if row[0] > header.lines]
+    count = _label_rows(header.names, [fields for _, fields in rows])
+    if count:
+        return replace(header, lines=rows[count - 1][0], label_rows=count)
+    if rows and not any(map(_is_number, rows[0][1])):
+        return replace(header, words_below=tuple(rows[0][1]))
+    return header
+
+
+def _label_rows(names: list[str], rows: list[list[str]]) -> int:
+    """Only those of Qualtrics and data.census.gov, which no row of data can be taken for."""
+    for count, row in enumerate(rows, 1):
+        if all(field.startswith(('{"ImportId":', "{'ImportId':")) for field in row):
+            return count
+    first = dict(zip(names, rows[0] if rows else (), strict=False))
+    return int(first.get("GEO_ID") in ("Geography", "id"))
+
+
+def _find_names(text: str, separator: str | None) -> Header:
     dialect = Dialect(separator or _find_separator(text))
     records = _records(text, dialect)
     first = next(iter(_filled(records)), (0, []))[1]
@@ -126,8 +153,27 @@ def _header_below_title(dialect: Dialect, records: list[Record]) -> Header:
             continue
         if all(map(_is_number, filled)):
             break
-        return Header(dialect, fields, end, None if any(map(_is_number, following)) else title)
+        if _is_title_of_full_width([row for row in records if row[0] >= end]):
+            below = _header_below_title(dialect, [row for row in records if row[0] > end])
+            title = None if fields[0].startswith("#") else dialect.separator.join(filled)
+            return replace(below, doubtful_title=title)
+        # Words above numbers are plainly the header. So are years.
+        has_values = any(_is_number(f) and not re.fullmatch(r"(19|20)\d\d", f) for f in filled)
+        is_plain = any(map(_is_number, following)) and not has_values
+        return Header(dialect, fields, end, None if is_plain else title)
     raise SurveyError("it has no header row of column names. Add one, or give separator=.")
+
+
+def _is_title_of_full_width(records: list[Record]) -> bool:
+    """A title's own commas may give it a field for each column. Names and numbers follow it."""
+    rows = [fields for _, fields in records[:4]]
+    if len(rows) > 1 and not any(rows[1]):
+        del rows[1]
+    elif not rows[0][0].startswith("# "):
+        return False
+    if len(rows) < 3 or not all(rows[1]) or any(map(_is_number, rows[1])):
+        return False
+    return any(" " in field for field in rows[0]) and any(map(_is_number, rows[2]))
 
 
 def _is_number(field: str) -> bool:

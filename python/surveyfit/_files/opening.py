@@ -1,6 +1,6 @@
 """From paths to shards: which of the files that were found belong to the table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -17,6 +17,8 @@ from surveyfit._files.shard import Shard, reading
 class Opened:
     shard: Shard
     found: Found | None = None
+    is_below: bool = False
+    """Whether it lies in a subfolder, below other data."""
 
     @property
     def partitions(self) -> dict[str, str | None]:
@@ -34,7 +36,7 @@ def open_all(given: object, options: Options) -> list[Opened]:
 
         opened, subject = [Opened(LazyShard(given))], "a LazyFrame"
     else:
-        found = [find_tables(entry) for entry in as_list(given) or [given]]
+        found = [_without_empty(find_tables(entry)) for entry in as_list(given) or [given]]
         opened = [each for tables in found for each in _open_tables(tables, options)]
         subject = opened[0].shard.origin if len(opened) == 1 else "any of these files"
     if len({each.shard.origin for each in opened}) < len(opened):
@@ -58,17 +60,16 @@ def _open_tables(found: list[Found], options: Options) -> list[Opened]:
     least = min(map(doubt, found))
     likely = {k: _open(each, options) for k, each in enumerate(found) if doubt(each) == least}
     wanted = {folded(name) for name in options.columns or next(iter(likely.values())).names}
-    opened, added, skipped = [], [], []
+    opened, skipped = [], []
     for k, each in enumerate(found):
-        if k in likely:
-            opened.append(likely[k])
-        elif other := _open_if_alike(each, options, wanted):
-            opened.append(other)
-            added += [str(each.location)] if doubt(each)[2] > least[2] else []
-        elif not each.is_documentation:
+        other = likely.get(k) or _open_if_table(each, options)
+        names = set() if other is None else set(map(folded, other.names))
+        is_alike = names >= wanted if options.columns else names == wanted
+        if other is not None and (k in likely or is_alike):
+            opened.append(replace(other, is_below=doubt(each)[2] > least[2]))
+        # A name such as licence_holders.csv is no proof of a document.
+        elif not each.is_documentation or 2 * len(names & wanted) > len(wanted):
             skipped.append(str(each.location))
-    if added:
-        warn(f"Files in subfolders are read too: {listing(added, 3)}. To choose, give a pattern.")
     if skipped:
         warn(
             f"Not read, for lack of the other files' columns: {listing(skipped, 3)}. "
@@ -77,36 +78,20 @@ def _open_tables(found: list[Found], options: Options) -> list[Opened]:
     return opened
 
 
-def _open_if_alike(found: Found, options: Options, wanted: set[str]) -> Opened | None:
+def _without_empty(found: list[Found]) -> list[Found]:
+    """Spark writes a text file of no bytes for a part with no rows."""
+    empty = [each for each in found if each.kind == "empty" and not each.has_binary_name]
+    if not empty or len(empty) == len(found):
+        return found
+    warn(
+        f"Passed over, as empty: {listing((str(each.location) for each in empty), 3)}. "
+        "If rows were expected, fetch or write them again."
+    )
+    return [each for each in found if each not in empty]
+
+
+def _open_if_table(found: Found, options: Options) -> Opened | None:
     try:
-        opened = _open(found, options)
+        return _open(found, options)
     except SurveyError:
         return None
-    names = set(map(folded, opened.names))
-    return opened if (names >= wanted if options.columns else names == wanted) else None
-
-
-def without_copies(opened: list[Opened]) -> list[Opened]:
-    """A folder often holds one table in two forms, such as an archive and what it unpacks to."""
-    first: dict[tuple[object, ...], Opened] = {}
-    kept = []
-    for each in opened:
-        if each.found is not None and not each.found.is_named:
-            location = each.found.location
-            key = location.path.parent, location.name.stem, each.found.folders, each.shard.height
-            earlier = first.setdefault(key, each)
-            if earlier.found is not None and _differ_in_form(earlier.found, each.found):
-                warn(
-                    f"{each.shard.origin} is not read, as it seems a copy of "
-                    f"{earlier.shard.origin}. To stack both, give them in a list."
-                )
-                continue
-        kept.append(each)
-    return kept
-
-
-def _differ_in_form(first: Found, second: Found) -> bool:
-    """Two archives may each hold a data.csv of their own."""
-    if first.location.members and second.location.members:
-        return first.location.path == second.location.path and first.kind != second.kind
-    return first is not second

@@ -9,7 +9,8 @@ from typing import Any
 import polars as pl
 
 from surveyfit._data.batches import Source, Task, by_batch
-from surveyfit._errors import counted, listing
+from surveyfit._errors import counted, listing, warn
+from surveyfit._files.names import composed
 from surveyfit._files.opening import open_all
 from surveyfit._files.options import Options
 from surveyfit._files.parts import Part, Work
@@ -39,9 +40,17 @@ class Scan(Source):
         choose: Choice | None = None,
     ) -> None:
         """With the default `batch_rows`, the rows stay in memory and nothing goes to disk."""
+        opened = open_all(path, options)
+        if client is not None and not all(each.shard.is_steady for each in opened):
+            client = None
+            warn(
+                "The LazyFrame may give its rows in another order on each worker, as a join does, "
+                "so it is streamed here instead. To use the cluster, write it with sink_parquet "
+                "and scan that."
+            )
         # On a cluster, each worker spools for itself.
         keep: Keep = "nowhere" if client else "memory" if batch_rows == ALL_ROWS else "disk"
-        self._members, self.schema = stack(open_all(path, options), options, keep, choose)
+        self._members, self.schema = stack(opened, options, keep, choose)
         self._batch_rows, self._options, self._passes = batch_rows, options, 0
         self.height = sum(member.height for member in self._members)
         self._cluster = None
@@ -51,8 +60,9 @@ class Scan(Source):
             self._cluster = Cluster(client, self._members)
         self._enums: dict[str, pl.Expr] = {}
         if options.labels:
+            missing = set(map(composed, options.missing or ()))
             self._enums = enum_expressions(
-                self._value_labels(), options.labels, self.schema, self._distinct
+                self._value_labels(), options.labels, self.schema, self._distinct, missing
             )
             self.schema = pl.DataFrame(schema=self.schema).with_columns(**self._enums).schema
 
@@ -60,6 +70,10 @@ class Scan(Source):
     def paths(self) -> list[Path]:
         """Every file that the data comes from."""
         return list(dict.fromkeys(path for m in self._members for path in m.shard.paths()))
+
+    @property
+    def marks(self) -> list[tuple[str, int]]:
+        return list(dict.fromkeys(mark for m in self._members for mark in m.shard.marks()))
 
     def __repr__(self) -> str:
         files = counted(len(self._members), "file") if self.paths else "a LazyFrame"

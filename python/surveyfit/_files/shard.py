@@ -64,6 +64,12 @@ class Shard(ABC):
     """Left as None if the file does not declare it."""
     honours: frozenset[str] = frozenset()
     """The options that apply to the format, besides `columns` and `missing`."""
+    is_steady = True
+    """Whether every reading gives the same rows in the same order."""
+    codes: frozenset[str] = frozenset()
+    """The columns that are text only for how their numbers are spelled, as 01.10 is."""
+    converted_from: tuple[tuple[str, int], ...] = ()
+    """The marks of the files of which this one is a typed copy."""
 
     def __init__(self, location: Location | str) -> None:
         """A text stands for a table that is no file."""
@@ -85,6 +91,14 @@ class Shard(ABC):
 
     def paths(self) -> list[Path]:
         return [] if self.stamp is None else [self.stamp.path]
+
+    def marks(self) -> list[tuple[str, int]]:
+        """Names and sizes, by which its files are known again in any folder."""
+        with reading(self.origin):
+            return [(path.name, path.stat().st_size) for path in self.paths()]
+
+    def keep_as_written(self, columns: list[str]) -> None:  # noqa: B027
+        """Make text of these numbers, if the format holds their spelling."""
 
     def value_labels(self) -> dict[str, Labels]:
         return {}

@@ -65,7 +65,7 @@ class Spool:
         for name in columns:
             by_set.setdefault(self._set_of[name], []).append(name)
         parts = [self._read_set(self._sets[k], names, rows) for k, names in by_set.items()]
-        return pl.concat(parts, how="horizontal")
+        return parts[0] if len(parts) == 1 else pl.concat(parts, how="horizontal")
 
     def _read_set(self, stretches: list[_Stretch], columns: list[str], rows: range) -> pl.DataFrame:
         within = (s for s in stretches if s.rows.start < rows.stop and rows.start < s.rows.stop)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from surveyfit._errors import SurveyError, listing
+from surveyfit._errors import SurveyError, listing, warn
 from surveyfit._files.common_types import Clash, common_type
-from surveyfit._files.names import Spellings, composed
-from surveyfit._files.opening import Opened, without_copies
+from surveyfit._files.copies import without_copies
+from surveyfit._files.names import Spellings, composed, folded
+from surveyfit._files.opening import Opened
 from surveyfit._files.options import Options
 from surveyfit._files.shard import Keep, Labels, Shard, reading
 
@@ -16,6 +17,9 @@ Choice = Callable[[list[str]], list[str]]
 """Picks the columns in use from all the names."""
 
 _ROWS_INSPECTED_AT_ONCE = 1 << 20
+# A file pads its codes alike throughout, so its start shows how.
+_ROWS_SHOWING_PADDING = 1 << 14
+_PANDAS_INDEX = "__index_level_0__"
 
 
 @dataclass
@@ -75,11 +79,34 @@ def stack(
             names = set(each.names if wanted is None else chosen)
         each.shard.prepare([name for name in each.shard.names if name in names], keep)
 
-    opened = without_copies(opened)
+    opened = _without_odd_blanks(without_copies(opened))
+    _match_codes([each.shard for each in opened])
     names_in_use = list(dict.fromkeys(wanted)) if wanted is not None else _all_names(opened)
     folder_types = _folder_types(opened)
     members = [_member(each, names_in_use, folder_types, options) for each in opened]
+    # On a cluster the rows are not here, and a look at them would parse each file again.
+    if len(members) > 1 and keep != "nowhere":
+        _warn_of_unlike_padding(members)
     return members, pl.Schema({name: _unify(members, name) for name in names_in_use})
+
+
+def _without_odd_blanks(opened: list[Opened]) -> list[Opened]:
+    """A part with no rows may have lost its columns too, and that is no reason to refuse all."""
+    filled = next((each for each in opened if each.shard.height), None)
+    if filled is None:
+        return opened
+    names = set(_settled_names(filled))
+    return [each for each in opened if each.shard.height or set(_settled_names(each)) == names]
+
+
+def _match_codes(shards: list[Shard]) -> None:
+    """Where one file has the code 01.10, another's 10.10 is a code too."""
+    codes = {folded(name) for shard in shards for name in shard.codes}
+    for shard in shards if codes else ():
+        decimals = (name for name, dtype in (shard.schema or {}).items() if dtype.is_float())
+        if names := [name for name in decimals if folded(name) in codes]:
+            with reading(shard.origin):
+                shard.keep_as_written(names)
 
 
 def _settled_names(opened: Opened) -> list[str]:
@@ -89,9 +116,12 @@ def _settled_names(opened: Opened) -> list[str]:
 
 def _all_names(opened: list[Opened]) -> list[str]:
     """In the first file's spelling."""
-    names = _settled_names(opened[0])
-    for each in opened[1:]:
-        own = _settled_names(each)
+    tables = [_settled_names(each) for each in opened]
+    # pandas saves its row numbers only where a filter has left gaps in them.
+    if not all(_PANDAS_INDEX in own for own in tables):
+        tables = [[name for name in own if name != _PANDAS_INDEX] for own in tables]
+    names = tables[0]
+    for each, own in zip(opened[1:], tables[1:], strict=True):
         found = list(map(Spellings(own).find, names))
         lacking = [name for name, match in zip(names, found, strict=True) if match is None]
         if different := sorted({*lacking, *own} - set(found)):
@@ -119,7 +149,7 @@ def _member(
     assert shard.schema is not None
     assert shard.height is not None
     spellings = Spellings(_settled_names(opened))
-    texts = [] if "missing" in shard.honours else [composed(t) for t in options.missing or ()]
+    texts = [composed(text) for text in options.missing or ()]
     numbers = options.missing_numbers() if texts else []
     member = Member(shard, shard.height, {}, {}, {})
     for name in names:
@@ -131,7 +161,7 @@ def _member(
         else:
             member.sources[name] = own
             column, dtype = _as_declared(pl.col(_slot(own)), shard.schema[own])
-        if texts:
+        if texts and (own in partitions or "missing" not in shard.honours):
             column, dtype = _without_missing(column, dtype, texts, numbers)
         member.conversions[name], member.schema[name] = column.alias(name), dtype
     return member
@@ -153,7 +183,7 @@ def _without_missing(
     if isinstance(dtype, pl.Enum):
         dtype = pl.Enum([level for level in dtype.categories if level not in texts])
         return column.cast(pl.String).cast(dtype, strict=False), dtype
-    if dtype in (pl.String, pl.Categorical) or dtype.is_temporal():
+    if dtype in (pl.String, pl.Categorical, pl.Date, pl.Datetime, pl.Time):
         is_missing = column.cast(pl.String).str.strip_chars().is_in(texts)
     elif dtype.is_numeric() and numbers:
         # -9.9 in single precision is not -9.9 in double.
@@ -169,6 +199,7 @@ def _unify(members: list[Member], name: str) -> pl.DataType:
         texts = (m for m in members if m.schema[name] in (pl.String, pl.Categorical, pl.Enum))
         return (each.cast(pl.String) for member in texts for each in member.distinct(name))
 
+    _narrow_in_clash(members, name)
     # The last file of each type stands for the others in messages.
     origins = {member.schema[name]: member.shard.origin for member in members}
     dtype, convert = common_type(Clash(name, origins, labels))
@@ -177,3 +208,48 @@ def _unify(members: list[Member], name: str) -> pl.DataType:
             own = convert(member.conversions[name], member.schema[name])
             member.conversions[name], member.schema[name] = own.cast(dtype), dtype
     return dtype
+
+
+def _narrow_in_clash(members: list[Member], name: str) -> None:
+    """Writers give any type to a column with no values, and SAS has only decimals for its codes."""
+    dtypes = {member.schema[name] for member in members} - {pl.Null()}
+    if len({dtype.base_type() for dtype in dtypes}) < 2 or all(d.is_numeric() for d in dtypes):
+        return
+    for member in members:
+        if not any(map(len, member.distinct(name))):
+            member.conversions[name] = pl.repeat(None, pl.len()).alias(name)
+            member.schema[name] = pl.Null()
+    if not any(member.schema[name] == pl.String for member in members):
+        return
+    for member in members:
+        if member.schema[name].is_float() and all(map(_are_whole, member.distinct(name))):
+            member.conversions[name] = member.conversions[name].cast(pl.Int64)
+            member.schema[name] = pl.Int64()
+
+
+def _are_whole(values: pl.Series) -> bool:
+    return values.cast(pl.Int64, strict=False).eq_missing(values).all()
+
+
+def _warn_of_unlike_padding(members: list[Member]) -> None:
+    """For codes that are text in several files, as 01 in one and 001 in another."""
+    coded = {name for m in members for name, own in m.sources.items() if own in m.shard.codes}
+    spellings: dict[str, list[pl.Series]] = {name: [] for name in sorted(coded)}
+    for member in members:
+        names = [name for name in spellings if member.schema[name] == pl.String]
+        if names and member.height:
+            for column in member.read(names, range(min(member.height, _ROWS_SHOWING_PADDING))):
+                spellings[column.name].append(column.drop_nulls().unique())
+    for name, by_file in spellings.items():
+        # Where one file has both 01 and 1, they are two codes.
+        if len(by_file) < 2 or any(len(_twins(each)) for each in by_file):
+            continue
+        if len(twins := _twins(pl.concat(by_file).unique())):
+            warn(
+                f"The files pad the codes of {name!r} differently, so {twins.min()!r} is not the "
+                "same value in all. Make them agree, or give leading_zeros='drop'."
+            )
+
+
+def _twins(codes: pl.Series) -> pl.Series:
+    return codes.filter(codes.str.strip_chars_start("0").is_duplicated())

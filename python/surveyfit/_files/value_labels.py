@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import polars as pl
 
@@ -31,6 +31,7 @@ def enum_expressions(
     wanted: bool | Sequence[str],
     schema: pl.Schema,
     distinct: Callable[[list[str]], dict[str, set[float | str]]],
+    missing: Collection[str],
 ) -> dict[str, pl.Expr]:
     """With `wanted` true, only columns whose every value has a label that is more than a number.
     An age stays a number, whether it has one label for its top code or one for each year."""
@@ -47,7 +48,8 @@ def enum_expressions(
     for name, values in (distinct(names) if names else {}).items():
         if wanted is not True or (values and values <= known[name].keys()):
             labels = {code: label(code) for code in values} | known[name]
-            expressions[name] = _as_enum(name, dict(sorted(labels.items())), schema[name])
+            kept = {code: text for code, text in sorted(labels.items()) if text not in missing}
+            expressions[name] = _as_enum(name, kept, schema[name])
     return expressions
 
 
@@ -66,12 +68,15 @@ def _restate_their_codes(labels: Labels) -> bool:
 
 
 def _as_enum(name: str, labels: Labels, dtype: pl.DataType) -> pl.Expr:
+    """A code that `labels` lacks becomes null."""
     counts = Counter(labels.values())
     texts = [
         text if counts[text] == 1 else f"{text} ({label(code)})" for code, text in labels.items()
     ]
     column = pl.selectors.by_name(name).as_expr()
     if dtype == pl.String:
-        return column.replace_strict(list(labels), texts, return_dtype=pl.Enum(texts))
-    codes = pl.Series(list(labels), dtype=pl.Float64)
-    return column.cast(pl.Float64).replace_strict(codes, texts, return_dtype=pl.Enum(texts))
+        codes = pl.Series(list(labels), dtype=pl.String)
+    else:
+        column, codes = column.cast(pl.Float64), pl.Series(list(labels), dtype=pl.Float64)
+    levels = pl.Series(texts, dtype=pl.Enum(texts))
+    return column.replace_strict(codes, levels, default=None, return_dtype=levels.dtype)

@@ -1,15 +1,17 @@
 """Spreadsheets. A sheet is written out as CSV, so that its table is judged by the same rules."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
+from importlib.util import find_spec
 from typing import Any
 
 import polars as pl
 
 from surveyfit._data.private import PrivateFolder, writing_temporary_files
-from surveyfit._errors import SurveyError, first_line, listing, optional_import, warn
+from surveyfit._errors import SurveyError, counted, first_line, listing, optional_import, warn
 from surveyfit._files.delimited import DelimitedShard
 from surveyfit._files.location import Location
 from surveyfit._files.names import folded
@@ -105,7 +107,25 @@ def _choose_sheet(book: Any, wanted: str | None, location: Location) -> tuple[st
             f"{location} is read from its sheet {visible[0].name!r}, and not from the hidden "
             f"{listing(hidden)}. To choose, give sheet=."
         )
-    return visible[0].name, visible[0].to_polars()
+    shown = visible[0].to_polars()
+    _warn_of_errors(visible[0], shown, location)
+    return visible[0].name, shown
+
+
+def _warn_of_errors(sheet: Any, shown: pl.DataFrame, location: Location) -> None:
+    """The library tells an error from an empty cell only through pyarrow."""
+    if not (find_spec("pyarrow") and any(texts.has_nulls() for texts in shown)):
+        return
+    unread = getattr(sheet.to_arrow_with_errors()[1], "errors", [])
+    # #N/A is how a sheet says that a value is missing.
+    places = [e.offset_position[1] for e in unread if re.search(r"'Error\((?!NA\))", e.detail)]
+    if places:
+        headings = (shown.to_series(k).drop_nulls().first() for k in sorted(set(places)))
+        warn(
+            f"{location} has {counted(len(places), 'cell')} with an error such as #DIV/0! or "
+            f"#REF!, read as missing, below {listing(map(repr, headings))}. If that is not meant, "
+            "mend the formulas."
+        )
 
 
 def _with_durations(shown: pl.DataFrame, durations: pl.DataFrame) -> pl.DataFrame:
