@@ -287,6 +287,14 @@ def test_a_pattern_is_taken_at_its_word(tmp_path):
 )
 def test_a_part_with_no_rows_has_no_say(tmp_path, blank):
     assert_frame_equal(sf.read(folder(tmp_path, {"1.parquet": blank, "2.parquet": FRAME})), FRAME)
+    assert_frame_equal(sf.read(tmp_path, columns=["y"]), FRAME.select("y"))
+
+
+@pytest.mark.parametrize("other", [1.5, 2.0])
+def test_padded_decimals_stack_on_typed_numbers(tmp_path, other):
+    folder(tmp_path, {"1.csv": "w,y\n01.5,1\n", "2.parquet": pl.DataFrame({"w": other, "y": 1})})
+    with pytest.warns(sf.SurveyWarning, match="'w' is spelled as codes"):
+        assert sf.read(tmp_path)["w"].to_list() == [1.5, other]
 
 
 @pytest.mark.parametrize(

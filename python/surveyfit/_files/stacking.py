@@ -65,6 +65,8 @@ def _slot(name: str) -> str:
 def stack(
     opened: list[Opened], options: Options, keep: Keep, choose: Choice | None
 ) -> tuple[list[Member], pl.Schema]:
+    # An empty frame is saved with no columns at all.
+    opened = [each for each in opened if each.shard.names] or opened
     spellings = []
     for each in opened:
         with reading(each.shard.origin):
@@ -219,16 +221,30 @@ def _narrow_in_clash(members: list[Member], name: str) -> None:
         if not any(map(len, member.distinct(name))):
             member.conversions[name] = pl.repeat(None, pl.len()).alias(name)
             member.schema[name] = pl.Null()
-    if not any(member.schema[name] == pl.String for member in members):
+    texts = [member for member in members if member.schema[name] == pl.String]
+    decimals = [member for member in members if member.schema[name].is_float()]
+    if not (texts and decimals):
         return
+    are_codes = all(member.sources.get(name) in member.shard.codes for member in texts)
+    judged = decimals + texts if are_codes else decimals
+    if all(_are_whole(values) for member in judged for values in member.distinct(name)):
+        _recast(decimals, name, pl.Int64())
+    elif are_codes:
+        warn(
+            f"Column {name!r} is spelled as codes in {texts[0].shard.origin}, but is read as "
+            f"numbers, as in {decimals[0].shard.origin}. So 01.1 and 01.10 are one value."
+        )
+        _recast(texts, name, pl.Float64())
+
+
+def _recast(members: list[Member], name: str, dtype: pl.DataType) -> None:
     for member in members:
-        if member.schema[name].is_float() and all(map(_are_whole, member.distinct(name))):
-            member.conversions[name] = member.conversions[name].cast(pl.Int64)
-            member.schema[name] = pl.Int64()
+        member.conversions[name], member.schema[name] = member.conversions[name].cast(dtype), dtype
 
 
 def _are_whole(values: pl.Series) -> bool:
-    return values.cast(pl.Int64, strict=False).eq_missing(values).all()
+    wholes = values.cast(pl.Int64, strict=False)
+    return wholes.eq_missing(values).all() if values.dtype.is_float() else not wholes.has_nulls()
 
 
 def _warn_of_unlike_padding(members: list[Member]) -> None:
