@@ -75,10 +75,6 @@ def test_labels_of_factors():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ z - 18", r"I\(age - 18\)"),
-        ("y ~ sex * (z - 50)", r"I\(age - 18\)"),
-        ("y ~ sex * (health - 1)", r"I\(age - 18\)"),
-        ("y ~ (z - 50)^2", r"I\(age - 18\)"),
         ("y ~ x + z > 50", r"inside I\("),
         ("y ~ I(health == 1 | 2)", "must be a condition"),
         ("y ~ I(x * health %in% 1:2)", "brackets around the test"),
@@ -187,3 +183,18 @@ def test_a_misspelt_term_suggests_the_term():
         fit.test("Health")
     with pytest.raises(sf.SurveyError, match=r"Did you mean 'health\[2\]'"):
         fit.test("Health[2]")
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("x + z - 18 - 1", "x + I(z - 18) - 1"),
+        ("sex * (log(z) - 4)", "sex * I(log(z) - 4)"),
+        ("sex * (health - 1)", "sex * I(health - 1)"),
+        ("x * z - 18", "x * z"),
+    ],
+)
+def test_a_subtracted_number_never_vanishes_silently(written, meant):
+    with pytest.warns(sf.SurveyWarning, match=r"I\("):
+        fit = sf.glm(design(), f"y ~ {written}")
+    assert fit.table().equals(sf.glm(design(), f"y ~ {meant}").table())

@@ -41,10 +41,6 @@ class _Sum:
     had_intercept: bool = False
 
 
-class SubtractedNumberError(Exception):
-    """It removes no intercept, and would vanish."""
-
-
 @dataclass
 class Slips:
     """What the operators ignored, and was probably meant as arithmetic."""
@@ -53,6 +49,8 @@ class Slips:
     """Crossed with themselves."""
     absent: list[Product] = field(default_factory=list)
     """Removed from terms that lack them."""
+    numbers: list[Product] = field(default_factory=list)
+    """Subtracted, though they remove no intercept."""
 
 
 def expand(items: Sequence[Item], intercept: bool, slips: Slips) -> list[Product]:
@@ -79,13 +77,15 @@ def _note_slips(left: _Sum, operator: str, right: _Sum, slips: Slips) -> None:
     firsts, seconds = list(left.products.values()), list(right.products.values())
     if operator == "-":
         if any(isinstance(atom, str) and atom != "1" for each in seconds for atom in each):
-            raise SubtractedNumberError
+            slips.numbers += seconds
+            return
         if seconds == [("1",)]:
             if left.had_intercept:
                 return
             # In brackets, as in f * (k - 1), there is no intercept to remove.
             if firsts:
-                raise SubtractedNumberError
+                slips.numbers += seconds
+                return
         if left.products.keys().isdisjoint(right.products):
             slips.absent += seconds
     elif operator in ("**", "^"):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from surveyfit._errors import SurveyError
-from surveyfit._formula.algebra import Item, Product, Slips, SubtractedNumberError, expand
+from surveyfit._formula.algebra import Item, Product, Slips, expand
 from surveyfit._formula.tokens import MalformedError, Token, tokenize
 from surveyfit._formula.variables import Variable, parse_variable, plain_variable
 
@@ -74,19 +74,19 @@ def _parse(
         return terms
 
     slips = Slips()
+    differences: list[str] = []
     try:
         tokens = list(tokenize(text))
         before, after, variables = _sides(text, tokens, [n for n in others if n not in spared])
         left, right = terms_of(before, False), terms_of(after, True)
+        if slips.numbers:
+            slips, (tokens, differences) = Slips(), _with_differences(tokens)
+            _, after, variables = _sides(text, tokens, [n for n in others if n not in spared])
+            right = terms_of(after, True)
     except MalformedError:
         raise refuse(
             "check its brackets and operators, and write it like 'y ~ x + C(g) + x:z'. Arithmetic "
             "and comparisons go inside I(...)"
-        ) from None
-    except SubtractedNumberError:
-        raise refuse(
-            "a subtracted number goes inside I(...), as in I(age - 18). Only - 1, outside any "
-            "brackets, removes the intercept"
         ) from None
     if [len(term) for term in left] not in ([], [1]):
         raise refuse("the left side must be one outcome; put arithmetic inside I(...)")
@@ -100,16 +100,47 @@ def _parse(
         raise refuse("the outcome is also a predictor; remove it from the right side")
     predictors = tuple(variable for variable in variables if variable in used)
     has_dot = any(token.kind == "dot" for token in tokens)
-    cautions = tuple(dict.fromkeys(_cautions(text, slips, others if has_dot else ())))
+    cautions = tuple(dict.fromkeys(_cautions(text, slips, differences, others if has_dot else ())))
     added = tuple(term[0] for term in offsets)
     return Formula(text, outcome, () in right, terms, predictors, added, cautions)
 
 
-def _cautions(text: str, slips: Slips, under_dot: Collection[str]) -> Iterator[str]:
+def _with_differences(tokens: list[Token]) -> tuple[list[Token], list[str]]:
+    """Turns a term such as age - 18 into I(age - 18), and lists those."""
+    signs = [token.text if token.kind == "operator" else token.kind for token in tokens]
+    signs = ["+", *signs, "+"]
+    rewritten, differences, k = [], [], 0
+    while k < len(tokens):
+        match signs[k : k + 5]:
+            case [
+                "~" | "+" | "(" as opener,
+                "name" | "call",
+                "-",
+                "constant",
+                "+" | "-" | ")" as closer,
+            ] if tokens[k + 2].text not in ("0", "1") or (opener, closer) == ("(", ")"):
+                own = tokens[k].text
+                quoted = own if tokens[k].kind == "call" or own.isidentifier() else f"`{own}`"
+                differences.append(f"{quoted} - {tokens[k + 2].text}")
+                rewritten.append(Token("call", f"I({differences[-1]})"))
+                k += 3
+            case _:
+                rewritten.append(tokens[k])
+                k += 1
+    return rewritten, differences
+
+
+def _cautions(
+    text: str, slips: Slips, differences: list[str], under_dot: Collection[str]
+) -> Iterator[str]:
     def written(product: Product) -> str:
         return ":".join(atom if isinstance(atom, str) else atom.text for atom in product)
 
     start = f"In the formula {text[:300]!r},"
+    for each in differences:
+        yield f"{start} {each} is read as arithmetic. Write I({each}) to say so."
+    for name in map(written, slips.numbers):
+        yield f"{start} subtracting {name} does nothing. For a difference, write I(... - {name})."
     for name in map(written, slips.repeated):
         # A dot may happen to stand for one column, or for one that is also named.
         if name not in under_dot or re.search(rf"{re.escape(name)}\s*(\^|\*\*)", text):
