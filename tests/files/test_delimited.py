@@ -267,3 +267,7 @@ def test_a_title_with_a_field_for_each_column(tmp_path):
 def test_a_doubtful_header_is_warned_of(tmp_path, content, doubt):
     with pytest.warns(sf.SurveyWarning, match=doubt):
         read(tmp_path, content)
+
+
+def test_a_padded_number_with_a_decimal_comma_is_no_code(tmp_path):
+    assert sf.read(saved(tmp_path, "w;y\n01,5;02,5\n")).row(0) == (1.5, 2.5)

@@ -111,7 +111,9 @@ impl Evidence {
             return self.observe_word(text);
         }
         self.numbers += 1;
-        self.has_code |= is_padded || text.bytes().all(|byte| byte.is_ascii_digit());
+        // A code may have a point, as 01.10 does, but 01,5 is a number.
+        self.has_code |=
+            (is_padded && !text.contains(',')) || text.bytes().all(|byte| byte.is_ascii_digit());
         if field.quoted && rules.keep_zeros && !text.as_bytes().contains(&separator) {
             self.has_quoted_code |= text.ends_with('0') || text.contains(['e', 'E']);
         }
