@@ -24,6 +24,7 @@ LAYERS = [
     "_design",
     "_formula",
     "_results",
+    "_statistics",
     "_descriptive",
     "_regression",
     "_weighting",

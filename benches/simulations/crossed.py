@@ -97,11 +97,19 @@ ESTIMATORS = {
     "proportion": Estimator(lambda d: sf.proportion(d, "grade")),
     "contrast": Estimator(lambda d: sf.mean(d, "y", by="sick").contrast([1, -1])),
     "quantile": Estimator(lambda d: averaged(sf.quantile(d, "y", SHARES)), slack=0.15),
+    "gini": Estimator(lambda d: sf.gini(d, pl.col("y").abs(), by="sex")),
+    "estimating_equations": Estimator(
+        lambda d: sf.estimating_equations(
+            d, "visits", lambda b, f: f - np.exp(b[0]), start={"a": 0}
+        )
+    ),
     "crosstab": Estimator(lambda d: sf.crosstab(d, "sex", "sick")),
     "loglinear": Estimator(lambda d: sf.loglinear(d, "sick + grade")),
     "linear": Estimator(lambda d: sf.glm(d, "y ~ x", by="sex")),
     "logit": Estimator(logit()),
     "poisson": Estimator(lambda d: sf.glm(d, "visits ~ x", family="poisson")),
+    "negative binomial": Estimator(lambda d: sf.glm(d, "visits ~ x", family="negative_binomial")),
+    "tobit": Estimator(lambda d: sf.tobit(d, "y ~ x", lower=-1, upper=1.5)),
     "margins": Estimator(lambda d: logit()(d).margins("sex")),
     "slope": Estimator(lambda d: logit()(d).margins("x")),
     "predictions": Estimator(lambda d: logit()(d).predict(sample().head(2))),

@@ -28,6 +28,8 @@ from ._multilevel.panel import panel_covariance as panel_covariance
 from ._regression.case_control import case_control as case_control
 from ._regression.categorical import multinomial as multinomial
 from ._regression.categorical import ordinal as ordinal
+from ._regression.censored import interval_regression as interval_regression
+from ._regression.censored import tobit as tobit
 from ._regression.comparison import compare as compare
 from ._regression.glm import glm as glm
 from ._regression.weight_model import WeightModel as WeightModel
@@ -37,6 +39,9 @@ from ._smoothing.plug_in import plug_in_smooth as plug_in_smooth
 from ._smoothing.quantile_smooth import quantile_smooth as quantile_smooth
 from ._smoothing.smooth import smooth as smooth
 from ._smoothing.weights_test import test_smooth_weights as test_smooth_weights
+from ._statistics.equations import estimating_equations as estimating_equations
+from ._statistics.gini import gini as gini
+from ._statistics.statistic import statistic as statistic
 from ._tables.crosstab import crosstab as crosstab
 from ._tables.crosstab import goodness_of_fit as goodness_of_fit
 from ._tables.loglinear import loglinear as loglinear

@@ -14,13 +14,13 @@ from surveyfit._descriptive.statistic import Centring
 from surveyfit._design.replicates import Ratio, Replicates
 from surveyfit._design.stages import Stage
 from surveyfit._durations.histories import RiskSets
-from surveyfit._durations.models import Spells
 from surveyfit._files.column_types import Conventions
 from surveyfit._files.header import Dialect
 from surveyfit._informative.priors import Prior
 from surveyfit._informative.weight_strata import GaussianStrata, Patterns
 from surveyfit._regression.families import CheckLoss, Mapping, Outcome, Response
 from surveyfit._regression.fitted_classes import Classes
+from surveyfit._regression.likelihood import Likelihood, Start
 from surveyfit._regression.passes import GlmPasses
 from surveyfit._smoothing.binning import Lattice, Moments
 from surveyfit._smoothing.kernels import Kernel
@@ -155,6 +155,7 @@ def coverage(stage: Stage, rows: Rows, groups: Codes | None) -> Coverage: ...
 def replicate_totals(
     replicates: Replicates, pieces: Sequence[Piece], chosen: Sequence[int]
 ) -> Floats: ...
+def replicate_weights(replicates: Replicates, replicate: int, rows: Rows) -> Floats: ...
 def bootstrap_counts(starts: Indices, count: int, seed: int) -> NDArray[np.uint8]: ...
 
 # Models
@@ -398,10 +399,10 @@ def fit_cox(
 ) -> tuple[Solved, list[int]]:
     """With the working columns that have a coefficient."""
 
-def fit_accelerated(
+def fit_model(
     terms: KernelTerms,
-    spells: Spells,
-    constant: float,
+    likelihood: Likelihood,
+    start: Start,
     weights: Numbers,
     replicates: Replicates | None,
 ) -> Solved: ...
@@ -415,7 +416,7 @@ class Cox:
     def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> Evaluation: ...
 
 @final
-class Accelerated:
-    def __new__(cls, matrix: KernelMatrix, spells: Spells) -> Self: ...
+class Model:
+    def __new__(cls, matrix: KernelMatrix, likelihood: Likelihood) -> Self: ...
     def scores(self, coefficients: Floats, weights: Numbers) -> Piece: ...
     def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> Evaluation: ...

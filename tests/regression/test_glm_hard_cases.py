@@ -185,7 +185,7 @@ def test_a_fit_on_the_edge_of_the_valid_means_is_an_error():
         ("y ~ I(z * 1e200)", {}, "Rescale"),
         ("y ~ x", {"family": "logit"}, "family='logit' is not known"),
         ("y ~ x", {"link": "cauchit"}, "link='cauchit' is not known"),
-        ("visits ~ x", {"family": "negative_binomial"}, "theta"),
+        ("visits ~ x", {"family": "negative_binomial", "theta": 0}, "theta"),
         ("visits ~ x", {"family": "poisson", "theta": 2}, "theta=2"),
         ("y ~ x", {"df_method": "n"}, "df_method"),
     ],

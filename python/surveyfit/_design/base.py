@@ -22,7 +22,7 @@ from surveyfit._data.frames import (
     own_copy,
 )
 from surveyfit._data.plans import Plan, known, summing
-from surveyfit._data.rows import indexer, plan_count, rows_where, take
+from surveyfit._data.rows import in_all_rows, indexer, plan_count, rows_where, take
 from surveyfit._design.later_phases import with_all_steps
 from surveyfit._design.phases import SecondPhase, omitted_shares
 from surveyfit._design.replicates import Replicates
@@ -31,8 +31,9 @@ from surveyfit._design.stages import Stage, without_corrections
 from surveyfit._design.steps import Step, replay
 from surveyfit._design.weights import MainWeights, summarise_weights
 from surveyfit._display.result import Table
-from surveyfit._errors import Notes, SurveyError, counted
+from surveyfit._errors import Notes, SurveyError, counted, warn
 from surveyfit._frozen import Frozen
+from surveyfit._memory import require_room
 from surveyfit._types import Column, Flags, Floats, Rows
 
 
@@ -108,6 +109,46 @@ class BaseDesign(Frozen):
         """The main weight of every row of the data, with zero outside the domain."""
         inside = True if self._domain is None else self._domain
         return self._with(_weights=np.where(inside, self._weights, 0.0))._weight_column
+
+    @in_memory
+    def replicate_weights(self, *, prefix: str = "repw") -> pl.DataFrame:
+        """Every row's main weight `repw0`, and its weight in each replicate from `repw1` on.
+
+        They are full weights, after every adjustment, and zero outside the domain.
+
+        Example:
+            >>> replicated = sf.Design(pl.DataFrame({"y": [1, 2, 4]})).to_replicates("jackknife")
+            >>> again = sf.ReplicateDesign(
+            ...     replicated.replicate_weights(), weights="repw0", replicates="repw",
+            ...     method="custom", scale=replicated.replicate_scales,
+            ... )
+        """
+        replicates, rows, height = self._require_replicates(), self._rows, self._data.height
+        if not isinstance(prefix, str):
+            raise SurveyError(f"prefix={prefix!r} must be text, such as 'repw'.")
+        require_room(
+            [height, replicates.count + 1], "The replicate weights", "Use fewer replicates."
+        )
+        if (failed := replicates.failed()).any():
+            warn(
+                f"{counted(int(failed.sum()), 'replicate')} could not be adjusted, so their "
+                "columns repeat the main weight and their scales are zero."
+            )
+        columns = [self.weights().alias(f"{prefix}0")]
+        for k in range(replicates.count):
+            own = (
+                columns[0]
+                if failed[k]
+                else in_all_rows(_core.replicate_weights(replicates, k, rows), rows, height)
+            )
+            columns.append(pl.Series(f"{prefix}{k + 1}", own))
+        return pl.DataFrame(columns)
+
+    @property
+    def replicate_scales(self) -> Floats:
+        """What multiplies each replicate's squared deviation. See `replicate_weights`."""
+        replicates = self._require_replicates()
+        return np.where(replicates.failed(), 0.0, replicates.scales)
 
     @in_memory
     def weight_summary(self) -> Table:
@@ -246,6 +287,11 @@ class BaseDesign(Frozen):
         inside = known(self._data.height) if domain is None else summing(np.count_nonzero, domain)
         selections = self._rows, complete, self._with_main_weight(complete)
         return Plan(counts, inside, *map(plan_count, selections))
+
+    def _require_replicates(self) -> Replicates:
+        if self._replicates is None:
+            raise SurveyError("This design has no replicates. Build some with .to_replicates(...).")
+        return self._replicates
 
     def _require_rows(self, complete: Rows, variables: str) -> RowCounts:
         counts = self._count(complete)

@@ -1,4 +1,4 @@
-"""Cox and parametric models, solved on one set of rows."""
+"""The Cox model, solved on one set of rows."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +14,9 @@ from surveyfit._regression.fit_weights import FitWeights
 from surveyfit._regression.fitted_glm import solver_errors
 from surveyfit._regression.model import FittedModel
 from surveyfit._regression.solution import Solution
-from surveyfit._types import Rows
 
-_REMEDY = "A predictor may order the times perfectly: drop it, or merge sparse levels."
-_COX_REMEDY = f"{_REMEDY} Centre one that lies far apart in different baseline strata."
+REMEDY = "A predictor may order the times perfectly: drop it, or merge sparse levels."
+_COX_REMEDY = f"{REMEDY} Centre one that lies far apart in different baseline strata."
 
 
 @dataclass(frozen=True)
@@ -46,48 +45,10 @@ class CoxOutcome:
             active=active,
         )
 
-    def kernel(self, model: FittedModel) -> _core.Cox:
-        return _core.Cox(model.matrix, self.sets, self.efron, model.solution.active)
-
-    def names(self, labels: list[str]) -> list[str]:
-        return labels[1:]
-
 
 @dataclass(frozen=True)
-class Spells:
-    rows: Rows
-    times: pl.Series
-    entries: pl.Series | None
-    events: pl.Series
-    distribution: str
-    constant: float
-    """The log of the time at risk for each event, which starts the intercept."""
-
-    def solve(self, terms: KernelTerms, weights: FitWeights) -> Solution:
-        with solver_errors(f"The {self.distribution} model", _REMEDY):
-            found = _core.fit_accelerated(
-                terms, self, self.constant, weights.values, weights.replicates
-            )
-        plain = Solution.of(found)
-        if self.distribution == "exponential":
-            return plain
-        transform = np.pad(plain.transform, (0, 1))
-        transform[-1, -1] = 1
-        columns, scales = np.append(plain.columns, -1), np.append(plain.working_scales, 1.0)
-        return Solution(
-            found, found.coefficients, found.bread, transform, columns, scales, transform[None, :-1]
-        )
-
-    def kernel(self, model: FittedModel) -> _core.Accelerated:
-        return _core.Accelerated(model.matrix, self)
-
-    def names(self, labels: list[str]) -> list[str]:
-        return labels + ["log_scale"] * (self.distribution != "exponential")
-
-
-@dataclass(frozen=True)
-class FittedDuration(FittedModel):
-    outcome: CoxOutcome | Spells
+class FittedCox(FittedModel):
+    outcome: CoxOutcome
 
     @property
     def mapping(self) -> Mapping:
@@ -95,15 +56,13 @@ class FittedDuration(FittedModel):
 
     @property
     def kind(self) -> str:
-        if isinstance(self.outcome, Spells):
-            return f"survival regression ({self.outcome.distribution})"
         return f"Cox model ({'Efron' if self.outcome.efron else 'Breslow'} ties)"
 
     def kernel(self) -> Any:
-        return self.outcome.kernel(self)
+        return _core.Cox(self.matrix, self.outcome.sets, self.outcome.efron, self.solution.active)
 
     def refit(self, terms: KernelTerms, weights: FitWeights) -> Solution:
         return self.outcome.solve(terms, weights)
 
     def labels(self) -> list[pl.Series]:
-        return [pl.Series("term", self.outcome.names(self.layout.labels))]
+        return [pl.Series("term", self.layout.labels[1:])]

@@ -11,13 +11,16 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import Categories
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.rows import refuse_rows, take
+from surveyfit._data.terms import KernelTerms
 from surveyfit._design.base import BaseDesign
 from surveyfit._durations.histories import Histories
-from surveyfit._durations.models import CoxOutcome, FittedDuration, Spells
+from surveyfit._durations.models import REMEDY, CoxOutcome, FittedCox
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.layout import Layout
 from surveyfit._regression.fit import Fit, FitOptions
 from surveyfit._regression.fit_weights import FitWeights
+from surveyfit._regression.likelihood import FittedLikelihood, Likelihood, Start
+from surveyfit._regression.model import FittedModel
 from surveyfit._regression.sample import ModelSample, read_formula
 from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Rows
@@ -76,14 +79,15 @@ def cox(
     )
     facts = {"Baseline strata": listing(baselines.names)} if as_list(strata) else {}
     title = f"Survey Cox model ({ties.capitalize()} ties)"
-    return _fit(
-        sample,
-        histories,
-        lambda rows: CoxOutcome(histories.risk_sets(rows, baselines.codes), efron),
-        options,
-        title,
-        facts,
-    )
+
+    def solve(layout: Layout, terms: KernelTerms, rows: Rows) -> FittedCox:
+        outcome = CoxOutcome(histories.risk_sets(rows, baselines.codes), efron)
+        weights = FitWeights.of(design)
+        return FittedCox(
+            design, layout, terms, rows, weights, outcome.solve(terms, weights), outcome
+        )
+
+    return _fit(sample, histories, solve, options, title, facts)
 
 
 @in_memory
@@ -117,29 +121,33 @@ def survival_regression(
         remedy,
     )
 
-    def spells(rows: Rows) -> Spells:
+    kind = f"survival regression ({distribution})"
+
+    def solve(layout: Layout, terms: KernelTerms, rows: Rows) -> FittedLikelihood:
         weights = np.abs(take(design._weights, rows))
         exposure, events = (
             float(weights @ take(each, rows)) for each in (histories.time, histories.event)
         )
-        return Spells(
-            rows,
-            histories.time,
-            histories.entry,
-            histories.event,
-            distribution,
-            np.log(exposure / events),
+        entries = [] if histories.entry is None else [histories.entry]
+        likelihood = Likelihood(
+            name=distribution,
+            columns=[histories.time, histories.event, *entries],
+            rows=rows,
+            start=Start(np.log(exposure / events)),
+            title=kind,
+            remedy=REMEDY,
+            link="log",
+            scale_term=None if distribution == "exponential" else "log_scale",
         )
+        return likelihood.fit(design, layout, terms)
 
-    return _fit(
-        sample, histories, spells, options, f"Survey survival regression ({distribution})", {}
-    )
+    return _fit(sample, histories, solve, options, f"Survey {kind}", {})
 
 
 def _fit(
     sample: ModelSample,
     histories: Histories,
-    outcome_in: Callable[[Rows], CoxOutcome | Spells],
+    solve: Callable[[Layout, KernelTerms, Rows], FittedModel],
     options: FitOptions,
     kind: str,
     facts: dict[str, str],
@@ -147,17 +155,14 @@ def _fit(
     design, notes = sample.design, Notes()
     histories.check(sample.rows)
 
-    def solve(layout: Layout, rows: Rows) -> FittedDuration:
+    def fit_group(layout: Layout, rows: Rows) -> FittedModel:
         histories.require_events(design._with_main_weight(rows))
-        terms = layout.bind(sample.values)
-        weights = FitWeights.of(design)
-        outcome = outcome_in(rows)
-        solution = outcome.solve(terms, weights)
-        if solution.rank == 0:
+        model = solve(layout, layout.bind(sample.values), rows)
+        if model.solution.rank == 0:
             raise SurveyError(
                 f"No term of {layout.formula.text!r} varies among rows at risk together. Add one."
             )
-        return FittedDuration(design, layout, terms, rows, weights, solution, outcome)
+        return model
 
     title = f"{kind}: {histories.time.name} ~ {sample.formula.text.strip()}"
-    return DurationFit(sample, sample.fit_groups(solve, notes), options, title, notes, facts)
+    return DurationFit(sample, sample.fit_groups(fit_group, notes), options, title, notes, facts)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
+from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import Categories
 from surveyfit._data.frames import is_categorical, numeric
 from surveyfit._data.groups import By
@@ -18,6 +19,7 @@ from surveyfit._regression.fit import FitOptions
 from surveyfit._regression.fit_weights import FitWeights
 from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.glm_fit import GlmFit
+from surveyfit._regression.negative_binomial import with_theta
 from surveyfit._regression.reweighting import Weighting
 from surveyfit._regression.sample import ModelSample, read_formula
 from surveyfit._regression.weight_model import WeightModel
@@ -49,7 +51,8 @@ def glm(
             "sqrt". By default the family's canonical link, or log for the negative binomial.
         offset: Added to the linear predictor.
         by: Fit each group of these columns as a domain of its own.
-        theta: The negative binomial's shape: its variance is mu + mu**2 / theta.
+        theta: The negative binomial's shape: its variance is mu + mu**2 / theta. Without it,
+            it is estimated as a last term, `log_theta`.
         weighting: The "design" weights w, "none", "stabilized" w/E(w|x), "smoothed" E(w|x,y),
             "smoothed_stabilized" or Kim and Skinner's "optimal". The others than "design" assume
             that the model is right, and those after "stabilized" that the weight model is too.
@@ -60,6 +63,12 @@ def glm(
             matters when a finite-population correction is large.
     """
     options = FitOptions.of(design, df_method, superpopulation, offset)
+    if family == "negative_binomial" and theta is None:
+        if (link or "log", weighting, weight_model) != ("log", "design", None):
+            raise SurveyError(
+                "theta is estimated only with the log link and the design's weights. Give theta=."
+            )
+        return _negative_binomial(design, formula, offset, by, options)
     response, notes = Response.of(family, link, theta), Notes()
     chosen = Weighting.of(weighting, weight_model, family, superpopulation)
     problem = GlmProblem.of(
@@ -69,6 +78,20 @@ def glm(
     return GlmFit(
         problem.sample, models, options, problem.title("Survey GLM"), notes, chosen.facts()
     )
+
+
+@in_memory
+def _negative_binomial(
+    design: BaseDesign, formula: str, offset: Column | None, by: By, options: FitOptions
+) -> GlmFit:
+    counts, notes = Response("negative_binomial", "log"), Notes()
+    problem = GlmProblem.of(design, formula, counts, offset, by, takes_offset=True)
+    poisson = replace(problem, response=Response("poisson", "log"))
+    main = FitWeights.of(design).main_only()
+    models = problem.sample.fit_groups(
+        lambda layout, rows: with_theta(poisson.solve(layout, rows, main)), notes
+    )
+    return GlmFit(problem.sample, models, options, problem.title("Survey GLM"), notes)
 
 
 @dataclass(frozen=True)

@@ -222,8 +222,9 @@ def _levels_without_events(model: FittedModel, codes: Codes) -> Flags:
         classes = model.outcome.values.astype(np.uint32)
         measure = Measure("levels", Codes(classes, model.mapping.means, classes[:0]))
         is_share = True
+    elif not isinstance(model, FittedGlm):
+        return np.zeros(codes.count, bool)
     else:
-        assert isinstance(model, FittedGlm)
         measure, span = (
             Measure("value", model.outcome.values),
             _core.span(model.outcome.values, rows),

@@ -167,8 +167,9 @@ def _embedding(smaller: Solution, larger: Solution, dropped: Flags) -> Floats:
 def _restricted(model: FittedModel, columns: Integers) -> tuple[Floats, float]:
     """The fit without some columns, as the whole model's working coefficients, and its deviance."""
     solution, weights = model.solution, model.weights.main_only()
-    dropped = np.isin(solution.columns, columns) | solution.aliased
-    if dropped.all():
+    has_column = solution.columns >= 0
+    dropped = np.isin(solution.columns, columns) | (solution.aliased & has_column)
+    if (dropped | solution.aliased).all():
         zeros = np.zeros(solution.rank)
         return zeros, model.kernel().evaluate(zeros, weights.values, False).deviance
     smaller = model.refit(model.terms.without(np.unique(solution.columns[dropped])), weights)

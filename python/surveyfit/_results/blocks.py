@@ -72,7 +72,7 @@ class Block:
 
     @staticmethod
     def empty(design: BaseDesign, labels: Sequence[pl.Series]) -> "Block":
-        unknown = np.full(len(labels[0]), np.nan)
+        unknown = np.full(len(labels[0]) if labels else 1, np.nan)
         domain = Domains.of(design, [(np.empty(0, np.uint32), None)])
         return Block(labels, unknown, domain, Known(np.diag(unknown)), lost_df=np.nan)
 

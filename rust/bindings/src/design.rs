@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
-use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2};
+use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Codes, Column, Rows};
 use surveyfit_core::design::{self, Base, Piece, Replicates, Scores, Stage};
@@ -169,6 +169,17 @@ pub fn replicate_totals(
     chosen: Arg<Vec<usize>>,
 ) -> Table {
     Ok(run(py, |executor| replicates.0.totals(&pieces.0, &chosen.0, executor))?.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn replicate_weights(
+    py: Python,
+    replicates: Arg<Replicates>,
+    replicate: usize,
+    rows: Arg<Rows>,
+) -> PyResult<Bound<PyArray1<f64>>> {
+    let weights = design::Weights::Replicate(&replicates.0, replicate);
+    Ok(run(py, |executor| weights.in_rows(&rows.0, executor))?.into_pyarray(py))
 }
 
 #[pyfunction]

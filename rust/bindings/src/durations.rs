@@ -5,13 +5,11 @@ use numpy::{IntoPyArray, PyArray1, PyArray2};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Codes, Column, Rows};
 use surveyfit_core::design::{Replicates, Stage, Weights};
-use surveyfit_core::durations::{
-    Accelerated, AcceleratedScores, Cox, CoxScores, Distribution, RiskSets, Spells, survival,
-};
+use surveyfit_core::durations::{Cox, CoxScores, RiskSets, survival};
 use surveyfit_core::memory::require_room;
 use surveyfit_core::terms::{Matrix, Terms};
 
-use crate::convert::{Arg, FromPython, Record, field, record, stack, unknown};
+use crate::convert::{Arg, FromPython, Record, field, record, stack};
 use crate::design::PyPiece;
 use crate::runtime::run;
 use crate::solve::{evaluation_record, fit_record};
@@ -25,24 +23,6 @@ impl FromPython for RiskSets {
             field(object, "exits")?,
             field(object, "counts")?,
         ))
-    }
-}
-
-impl FromPython for Spells {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Spells {
-            rows: field(object, "rows")?,
-            times: field(object, "times")?,
-            entries: field(object, "entries")?,
-            events: field(object, "events")?,
-            distribution: match field::<String>(object, "distribution")?.as_str() {
-                "exponential" => Distribution::Exponential,
-                "weibull" => Distribution::Weibull,
-                "lognormal" => Distribution::LogNormal,
-                "loglogistic" => Distribution::LogLogistic,
-                other => return unknown(other),
-            },
-        })
     }
 }
 
@@ -140,21 +120,6 @@ pub fn fit_cox<'py>(
     Ok((fit_record(py, fit, |model| &model.matrix)?, active))
 }
 
-#[pyfunction]
-pub fn fit_accelerated(
-    py: Python,
-    terms: Arg<Terms>,
-    spells: Arg<Spells>,
-    constant: f64,
-    weights: Arg<Column>,
-    replicates: Arg<Option<Replicates>>,
-) -> Record {
-    let fit = run(py, |executor| {
-        Accelerated::fit(&terms.0, spells.0, constant, &weights.0, replicates.0.as_ref(), executor)
-    })?;
-    fit_record(py, fit, |model| &model.matrix)
-}
-
 /// A Cox model in a known working basis.
 #[pyclass(name = "Cox", module = "surveyfit._core", frozen)]
 pub struct PyCox {
@@ -208,32 +173,5 @@ impl PyCox {
     ) -> Record<'py> {
         let model = self.with_weights(py, &weights.0)?;
         evaluation_record(py, &model, &coefficients.0, &weights.0, observed)
-    }
-}
-
-/// A parametric model of durations in a known working basis.
-#[pyclass(name = "Accelerated", module = "surveyfit._core", frozen)]
-pub struct PyAccelerated(Arc<Accelerated>);
-
-#[pymethods]
-impl PyAccelerated {
-    #[new]
-    fn new(matrix: Arg<Matrix>, spells: Arg<Spells>) -> Self {
-        Self(Arc::new(Accelerated { matrix: matrix.0, spells: spells.0 }))
-    }
-
-    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyPiece {
-        let scores = AcceleratedScores { model: self.0.clone(), coefficients: coefficients.0 };
-        PyPiece::new(scores, self.0.spells.rows.clone(), Some(weights.0))
-    }
-
-    fn evaluate<'py>(
-        &self,
-        py: Python<'py>,
-        coefficients: Arg<Vec<f64>>,
-        weights: Arg<Column>,
-        observed: bool,
-    ) -> Record<'py> {
-        evaluation_record(py, &*self.0, &coefficients.0, &weights.0, observed)
     }
 }

@@ -10,6 +10,7 @@ mod design;
 mod durations;
 mod glm;
 mod informative;
+mod model;
 mod outcomes;
 mod runtime;
 mod smooth;
@@ -32,18 +33,19 @@ mod _core {
     use crate::describe::{distributions, group_scores, invert_distributions};
     #[pymodule_export]
     use crate::design::{
-        PyPiece, bootstrap_counts, cell_totals, coverage, replicate_totals, row_products,
-        stage_covariance,
+        PyPiece, bootstrap_counts, cell_totals, coverage, replicate_totals, replicate_weights,
+        row_products, stage_covariance,
     };
     #[pymodule_export]
     use crate::durations::{
-        PyAccelerated, PyCox, fit_accelerated, fit_cox, log_survival_variances, product_limit,
-        replicate_survival, risk_sets,
+        PyCox, fit_cox, log_survival_variances, product_limit, replicate_survival, risk_sets,
     };
     #[pymodule_export]
     use crate::glm::{PyGlm, fit_glm};
     #[pymodule_export]
     use crate::informative::{PySampler, sample_moments};
+    #[pymodule_export]
+    use crate::model::{PyModel, fit_model};
     #[pymodule_export]
     use crate::outcomes::{PyCategorical, PyScenarios, apply_mapping, fit_categorical};
     #[pymodule_export]

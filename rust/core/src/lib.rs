@@ -15,6 +15,7 @@ pub mod glm;
 mod helpers;
 pub mod linalg;
 pub mod memory;
+pub mod model;
 pub mod outcomes;
 mod outer_products;
 pub mod parallel;

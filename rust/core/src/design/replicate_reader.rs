@@ -4,7 +4,9 @@ use multiversion::multiversion;
 use ndarray::Axis;
 
 use super::{Adjustment, Base, Replicates};
-use crate::data::{Alike, BLOCK, Block, Column};
+use crate::Result;
+use crate::data::{Alike, BLOCK, Block, Column, Rows};
+use crate::parallel::Executor;
 use crate::simd::{Strip, Vector, vectorise_within_rows};
 use crate::terms::{LANES, Lanes, RUN, Tile};
 use crate::transpose::transpose;
@@ -20,6 +22,18 @@ pub enum Weights<'a> {
 pub type WeightReader<'a> = Box<dyn FnMut(Block, &mut Strip) + 'a>;
 
 impl<'a> Weights<'a> {
+    pub fn in_rows(self, rows: &Rows, executor: Executor) -> Result<Vec<f64>> {
+        let mut weights = vec![0.0; rows.len()];
+        executor.fill(rows, &mut weights, 1, |blocks| {
+            let (mut read, mut own) = (self.reader(), Strip::ZERO);
+            for (block, out) in blocks {
+                read(block, &mut own);
+                out.copy_from_slice(&own[..block.len()]);
+            }
+        })?;
+        Ok(weights)
+    }
+
     pub fn reader(self) -> WeightReader<'a> {
         let (replicates, replicate) = match self {
             Weights::Main(column) => return Box::new(|block, out| column.read(block, &mut out.0)),

@@ -1,6 +1,5 @@
-//! Times to events: product-limit curves, Cox's model and accelerated failure times.
+//! Times to events: product-limit curves and Cox's model.
 
-mod accelerated;
 mod baseline;
 mod cox;
 mod cox_scores;
@@ -9,7 +8,6 @@ mod risk_sets;
 mod running;
 mod timeline;
 
-pub use accelerated::{Accelerated, AcceleratedScores, Distribution, Spells};
 pub use cox::Cox;
 pub use cox_scores::CoxScores;
 pub use product_limit::survival;

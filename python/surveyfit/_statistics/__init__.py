@@ -1,0 +1,1 @@
+"""Statistics that are any function of the weights: ours, and those that users write."""
