@@ -4,6 +4,7 @@ import doctest
 import re
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 import surveyfit as sf
@@ -27,7 +28,7 @@ def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monk
 @pytest.mark.parametrize("name", [n for n in sf.__all__ if ">>>" in (getattr(sf, n).__doc__ or "")])
 def test_docstring_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    scope = {"sf": sf, "pl": pl}
+    scope = {"sf": sf, "pl": pl, "np": np}
     examples = doctest.DocTestParser().get_doctest(getattr(sf, name).__doc__, scope, name, None, 0)
     assert doctest.DocTestRunner().run(examples).failed == 0
 

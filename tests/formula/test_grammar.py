@@ -32,10 +32,12 @@ def test_random_formulas_have_formulaics_terms_in_its_order():
         try:
             found = ours(text)
         except sf.SurveyError as error:
-            # It lets a subtracted number vanish, which we refuse.
-            if "multiplies out" in str(error) or "a subtracted number" in str(error):
+            if "multiplies out" in str(error):
                 continue
             found = None
+        # It lets a subtracted number vanish, which we read as arithmetic.
+        if "I(" in str(found):
+            continue
         try:
             terms = [[f.expr for f in term.factors] for term in formulaic.Formula(text).rhs]
         except (formulaic.errors.FormulaicError, TypeError):

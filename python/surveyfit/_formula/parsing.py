@@ -107,27 +107,35 @@ def _parse(
 
 def _with_differences(tokens: list[Token]) -> tuple[list[Token], list[str]]:
     """Turns a term such as age - 18 into I(age - 18), and lists those."""
-    signs = [token.text if token.kind == "operator" else token.kind for token in tokens]
-    signs = ["+", *signs, "+"]
     rewritten, differences, k = [], [], 0
     while k < len(tokens):
-        match signs[k : k + 5]:
-            case [
-                "~" | "+" | "(" as opener,
-                "name" | "call",
-                "-",
-                "constant",
-                "+" | "-" | ")" as closer,
-            ] if tokens[k + 2].text not in ("0", "1") or (opener, closer) == ("(", ")"):
-                own = tokens[k].text
-                quoted = own if tokens[k].kind == "call" or own.isidentifier() else f"`{own}`"
-                differences.append(f"{quoted} - {tokens[k + 2].text}")
-                rewritten.append(Token("call", f"I({differences[-1]})"))
-                k += 3
-            case _:
-                rewritten.append(tokens[k])
-                k += 1
+        if (difference := _difference_at(tokens, k)) is None:
+            rewritten.append(tokens[k])
+            k += 1
+        else:
+            differences.append(difference)
+            rewritten.append(Token("call", f"I({difference})"))
+            k += 3
     return rewritten, differences
+
+
+def _difference_at(tokens: list[Token], k: int) -> str | None:
+    def sign(place: int) -> str:
+        if not 0 <= place < len(tokens):
+            return "+"
+        return tokens[place].text if tokens[place].kind == "operator" else tokens[place].kind
+
+    before, kind, after = sign(k - 1), sign(k), sign(k + 3)
+    stands_alone = before in ("~", "+", "(") and after in ("+", "-", ")")
+    if not stands_alone or (sign(k + 1), sign(k + 2)) != ("-", "constant"):
+        return None
+    own, number = tokens[k].text, tokens[k + 2].text
+    # Outside brackets, those are about the intercept.
+    if number in ("0", "1") and (before, after) != ("(", ")"):
+        return None
+    if kind == "name":
+        return f"{own if own.isidentifier() else f'`{own}`'} - {number}"
+    return f"{own} - {number}" if kind == "call" and parse_variable(own).wrapper is None else None
 
 
 def _cautions(

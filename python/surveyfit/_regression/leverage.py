@@ -30,6 +30,8 @@ _ROWS_PER_COLUMN = 100
 _MOST_SCREENED_ROWS = 50_000
 _NUMBERS_AT_ONCE = 1 << 20
 _MOST_DENSE_ROWS = 400
+# Their shares are held for every notable PSU, which may be tens of thousands of single rows.
+_COMBINATIONS_AT_ONCE = 100
 # PSUs with smaller shares add at most this to the sum of squared shares, which matters from 1/8.
 _SMALL_SHARE = 0.02
 _SINGULAR = 1e-10
@@ -60,9 +62,7 @@ class Leverage:
         if not suspects.any():
             return None
         whitening = data.whitening()[0]
-        psus, shares = data.shares(whitening, gradients[suspects])
-        thin = (shares**2).sum(axis=0) * ENOUGH_PSUS > 1
-        heavy = psus[(shares[:, thin] > _SMALL_SHARE).any(axis=1)]
+        heavy = data.thin(whitening, gradients[suspects])[1]
         if len(heavy) == 0:
             return None
         values, vectors = zip(*data.spectra(whitening, heavy), strict=True)
@@ -158,7 +158,16 @@ class _Rows:
         values, vectors = np.linalg.eigh(gram / np.outer(roots, roots))
         return vectors / np.sqrt(np.maximum(values, _SINGULAR)) / roots[:, None], values < _SINGULAR
 
-    def shares(self, whitening: Floats, gradients: Floats) -> tuple[Integers, Floats]:
+    def thin(self, whitening: Floats, gradients: Floats) -> tuple[Flags, Integers]:
+        """Which combinations rest on few PSUs, and the PSUs with a notable share of those."""
+        thin, heavy = [], []
+        for some in np.array_split(gradients, len(gradients) // _COMBINATIONS_AT_ONCE + 1):
+            psus, shares = self._shares(whitening, some)
+            thin.append((shares**2).sum(axis=0) * ENOUGH_PSUS > 1)
+            heavy.append(psus[(shares[:, thin[-1]] > _SMALL_SHARE).any(axis=1)])
+        return np.concatenate(thin), np.unique(np.concatenate(heavy))
+
+    def _shares(self, whitening: Floats, gradients: Floats) -> tuple[Integers, Floats]:
         """Some PSUs, and their shares of each combination's information. Others' are negligible."""
         whitened = gradients @ whitening
         lengths = np.linalg.norm(whitened, axis=1)
@@ -227,8 +236,7 @@ def _screen(data: _Rows, gradients: Floats) -> Flags | None:
     whitening, undetermined = sample.whitening()
     squares = (gradients @ whitening) ** 2
     unknown = squares[:, undetermined].sum(axis=1) > _SMALL_SHARE * squares.sum(axis=1)
-    shares = sample.shares(whitening, gradients)[1]
-    return np.asarray(unknown | ((shares**2).sum(axis=0) * ENOUGH_PSUS > 1))
+    return np.asarray(unknown | sample.thin(whitening, gradients)[0])
 
 
 def _sums(psus: Integers, values: Floats) -> tuple[Integers, Floats]:
