@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import Streamed, by_batch
+from surveyfit._data.batches import Streamed, by_batch, by_row
 from surveyfit._data.coding import encode
 from surveyfit._data.rows import count_rows, every_nth, row_numbers, take
 from surveyfit._data.terms import KernelMatrix
@@ -24,9 +24,9 @@ from surveyfit._design.replicates import SuppliedColumns
 from surveyfit._design.stages import Stage
 from surveyfit._types import Flags, Floats, Indices, Integers, Rows
 
-# The least screening sample. It has 20 rows from a level that is a fifth of the average size.
-# Large data get up to four times as many, since a false alarm costs them a pass.
-_ROWS_PER_COLUMN = 100
+# The first screening sample. It has 20 rows from a level that is half of the average size, and
+# a false alarm costs only a second look.
+_ROWS_PER_COLUMN = 40
 _MOST_SCREENED_ROWS = 50_000
 _NUMBERS_AT_ONCE = 1 << 20
 _MOST_DENSE_ROWS = 400
@@ -59,6 +59,10 @@ class Leverage:
         data = _Rows(matrix, design._with_main_weight(rows), weights, _Psus.of(design))
         # In a scan, one batch usually shows that there are enough.
         suspects = next(s for s in by_batch(_screen, data, gradients) if s is not None)
+        if suspects.any() and (step := count_rows(data.rows) // _MOST_SCREENED_ROWS) > 1:
+            # A larger sample, from every batch, clears small levels and files sorted by a factor.
+            sample = replace(data, rows=by_row(every_nth, data.rows, step))
+            suspects[suspects] = _suspects(sample, gradients[suspects])
         if not suspects.any():
             return None
         whitening = data.whitening()[0]
@@ -107,11 +111,15 @@ class _Psus:
         replicates = design._replicates
         assert replicates is not None
         assert isinstance(replicates.base, SuppliedColumns)
+        if replicates.method == "SDR":
+            # Successive differences vary from one household to the next, and so show no PSUs.
+            return _Psus(None, None, None, start)
         return _Psus(None, replicates.base, replicates.weights, start)
 
     def of_rows(self, rows: Indices) -> Integers:
         if (stage := self.stage) is None:
-            return self._from_patterns(rows)
+            is_by_row = self.supplied is None
+            return rows.astype(np.int64) + self.start if is_by_row else self._from_patterns(rows)
         if stage.row_strata is None:
             psus = stage.units.values[rows].astype(np.int64)
             strata = (
@@ -196,8 +204,10 @@ class _Rows:
     def _shares_by_tile(self, mapping: Floats) -> list[tuple[Integers, Floats]]:
         parts = []
         for rows in self._tiles(mapping.shape[1]):
-            shares = _core.term_scores(self.matrix, rows, None).row_values(mapping) ** 2
-            psus, sums = _sums(self.psus.of_rows(rows), shares * self.weights[rows, None])
+            shares = _core.term_scores(self.matrix, rows, None).row_values(mapping)
+            shares *= shares
+            shares *= self.weights[rows, None]
+            psus, sums = _sums(self.psus.of_rows(rows), shares)
             # Even over a thousand tiles, what is dropped here stays below a small share.
             kept = (psus != _CERTAIN) & (sums > _SMALL_SHARE / 1_000).any(axis=1)
             parts.append((psus[kept], sums[kept]))
@@ -226,13 +236,15 @@ class _Rows:
 
 
 def _screen(data: _Rows, gradients: Floats) -> Flags | None:
-    """The coefficients that may rest on few PSUs. If one does, then in an even sample of the rows
-    it rests on those same PSUs, or is not determined at all."""
     if (count := count_rows(data.rows)) == 0:
         return None
-    least = _ROWS_PER_COLUMN * max(gradients.shape[1], 10)
-    size = min(max(least, count // 100), 4 * least, _MOST_SCREENED_ROWS)
-    sample = replace(data, rows=every_nth(data.rows, max(count // size, 1)))
+    size = min(_ROWS_PER_COLUMN * max(gradients.shape[1], 50), _MOST_SCREENED_ROWS)
+    return _suspects(replace(data, rows=every_nth(data.rows, max(count // size, 1))), gradients)
+
+
+def _suspects(sample: _Rows, gradients: Floats) -> Flags:
+    """The coefficients that may rest on few PSUs. If one does, then in an even sample of the rows
+    it rests on those same PSUs, or is not determined at all."""
     whitening, undetermined = sample.whitening()
     squares = (gradients @ whitening) ** 2
     unknown = squares[:, undetermined].sum(axis=1) > _SMALL_SHARE * squares.sum(axis=1)
@@ -247,4 +259,7 @@ def _sums(psus: Integers, values: Floats) -> tuple[Integers, Floats]:
     if codes.count == len(psus):
         return psus, values
     buckets = _core.bucket(codes, len(psus))
-    return psus[codes.examples], np.add.reduceat(values[buckets.rows], buckets.starts[:-1])
+    # With few rows to a PSU, differences of running sums are far quicker than reduceat.
+    running = values[buckets.rows]
+    np.cumsum(running, axis=0, out=running)
+    return psus[codes.examples], np.diff(running[buckets.starts[1:] - 1], axis=0, prepend=0)
