@@ -271,3 +271,9 @@ def test_a_doubtful_header_is_warned_of(tmp_path, content, doubt):
 
 def test_a_padded_number_with_a_decimal_comma_is_no_code(tmp_path):
     assert sf.read(saved(tmp_path, "w;y\n01,5;02,5\n")).row(0) == (1.5, 2.5)
+
+
+@pytest.mark.parametrize("negative", ["(1.5)", "1.5-"])
+def test_an_accountants_negative_is_named(tmp_path, negative):
+    with pytest.warns(sf.SurveyWarning, match="leading minus"):
+        sf.read(saved(tmp_path, f"x,y\n{negative},1\n2.5,2\n"))

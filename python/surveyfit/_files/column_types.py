@@ -1,5 +1,6 @@
 """What the text in each column of a delimited file stands for, judged from all of its rows."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ _POSSIBLE_LABELS = ("NA", "N/A", "n/a")
 _MOSTLY = 0.75
 
 Evidence = Mapping[str, "_core.Evidence"]
+_ACCOUNTING_NEGATIVE = re.compile(r"\([0-9][0-9.,]*\)|[0-9][0-9.,]*-")
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,12 @@ def warn_of_strays(evidence: Evidence, texts: list[str], decimal: str, file: str
     for name in texts:
         seen = evidence[name]
         is_spoilt = decimal not in _decimals(seen) and not seen.has_code
-        if is_spoilt and seen.numbers >= _MOSTLY * seen.values:
+        if seen.numbers and _ACCOUNTING_NEGATIVE.fullmatch(seen.stray or ""):
+            warn(
+                f"Column {name!r} of {file} is read as text, because it has {seen.stray!r} among "
+                "its numbers. If that is a negative number, save it with a leading minus."
+            )
+        elif is_spoilt and seen.numbers >= _MOSTLY * seen.values:
             warn(
                 f"Column {name!r} of {file} is read as text, because it has "
                 f"{seen.stray or seen.marked!r} among its numbers. If that means missing, "
