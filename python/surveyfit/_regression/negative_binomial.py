@@ -23,22 +23,14 @@ def with_theta(poisson: FittedGlm) -> "FittedNegativeBinomial | PoissonLimit":
     """From the Poisson fit, which has the main weights only."""
     design, outcome = poisson.design, poisson.outcome
     rows, weights = outcome.rows, FitWeights.of(design)
+    shared = design, poisson.layout, poisson.terms, rows, weights
     w, y = take(weights.values, rows), take(outcome.values, rows)
     means = np.where(w == 0, 0.0, poisson.row_values("mean"))
     # Twice the score of 1/theta at zero.
     excess = w @ ((y - means) ** 2 - y)
     if excess <= 0 or not y.any():
         solution = _with_null_term(poisson.refit(poisson.terms, weights))
-        return PoissonLimit(
-            design,
-            poisson.layout,
-            poisson.terms,
-            rows,
-            weights,
-            solution,
-            outcome,
-            offset=poisson.offset,
-        )
+        return PoissonLimit(*shared, solution, outcome, offset=poisson.offset)
 
     # The likelihood is concave in log theta below its maximum, so start under the moment estimate.
     theta = max(0.5 * (w @ means**2) / excess, _LEAST_START)
@@ -56,17 +48,7 @@ def with_theta(poisson: FittedGlm) -> "FittedNegativeBinomial | PoissonLimit":
         scale_term="log_theta",
     )
     solution = likelihood.solve(poisson.terms, weights)
-    return FittedNegativeBinomial(
-        design,
-        poisson.layout,
-        poisson.terms,
-        rows,
-        weights,
-        solution,
-        likelihood,
-        poisson,
-        offset=poisson.offset,
-    )
+    return FittedNegativeBinomial(*shared, solution, likelihood, poisson, offset=poisson.offset)
 
 
 @dataclass(frozen=True)

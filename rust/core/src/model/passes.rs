@@ -7,7 +7,7 @@ use ndarray::{Array2, ArrayView2, aview1, s};
 use super::{Derivatives, Observation, RowLikelihood, Scale};
 use crate::Result;
 use crate::data::{Block, Column, Rows};
-use crate::design::{Filler, LaneReader, Replicates, Scores, Weights};
+use crate::design::{Entries, Filler, LaneReader, Replicates, Scores, Weights};
 use crate::linalg::Ldl;
 use crate::parallel::Executor;
 use crate::simd::Strip;
@@ -148,7 +148,8 @@ impl Objective for Model {
         let (matrix, rows) = (&self.matrix, &self.outcome.rows);
         let (effects, scale) = (self.effects(coefficients), self.scale(coefficients));
         let ((main, cross), sums) = executor.summarise(rows, Gram::size(matrix), |blocks| {
-            let (mut main, mut cross) = (Gram::new(matrix), Gram::new(matrix));
+            let (mut main, mut cross) = (Gram::new(matrix), vec![0.0; matrix.width()]);
+            let mut entries = vec![Entries::EMPTY; matrix.entries_per_row()];
             let (mut value, mut scale_score, mut scale_information) = (0.0, 0.0, 0.0);
             let (mut work, mut read) = (Workspace::new(self), weights.reader());
             let [mut weights, mut scores, mut curvatures, mut crosses] = [Strip::ZERO; 4];
@@ -169,7 +170,12 @@ impl Objective for Model {
                     crosses[k] = weight * row.cross_information;
                 }
                 main.add(matrix, &work.tile, &curvatures.0, &scores.0);
-                cross.add(matrix, &work.tile, &curvatures.0, &crosses.0);
+                matrix.write_entries(&work.tile, &crosses.0, 0, &mut entries);
+                for slot in &entries {
+                    for k in 0..block.len() {
+                        cross[slot.columns[k] as usize] += slot.values[k];
+                    }
+                }
             }
             ((main, cross), vec![value, scale_score, scale_information])
         })?;
@@ -182,7 +188,7 @@ impl Objective for Model {
         let (mut score, mut information) = (main.score(matrix), Array2::zeros((size, size)));
         information.slice_mut(s![..width, ..width]).assign(&main.information(matrix));
         if size > width {
-            let mut last = cross.score(matrix);
+            let mut last = cross;
             last.push(scale_information);
             information.row_mut(width).assign(&aview1(&last));
             information.column_mut(width).assign(&aview1(&last));
