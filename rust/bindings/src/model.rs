@@ -6,7 +6,7 @@ use pyo3::prelude::*;
 use surveyfit_core::data::Column;
 use surveyfit_core::design::Replicates;
 use surveyfit_core::model::{
-    Accelerated, Interval, Model, ModelScores, NegativeBinomial, Outcome, RowLikelihood, Start,
+    Accelerated, Interval, Likelihood, Model, ModelScores, NegativeBinomial, Outcome, Start,
 };
 use surveyfit_core::terms::{Matrix, Terms};
 
@@ -17,7 +17,7 @@ use crate::solve::{evaluation_record, fit_record};
 
 impl FromPython for Outcome {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let likelihood: Arc<dyn RowLikelihood> = match field::<String>(object, "name")?.as_str() {
+        let likelihood: Arc<dyn Likelihood> = match field::<String>(object, "name")?.as_str() {
             "exponential" => Arc::new(Accelerated::Exponential),
             "weibull" => Arc::new(Accelerated::Weibull),
             "lognormal" => Arc::new(Accelerated::LogNormal),

@@ -14,6 +14,7 @@ pub enum Accelerated {
 
 impl Accelerated {
     /// The log density of a standardised log time, or its log survival, with two derivatives.
+    #[inline(always)]
     fn standard(self, z: f64, event: f64) -> (f64, f64, f64) {
         match self {
             Accelerated::Exponential | Accelerated::Weibull => {
@@ -39,6 +40,7 @@ impl Accelerated {
 
 impl RowLikelihood for Accelerated {
     /// The information is positive everywhere, unless entry is delayed.
+    #[inline(always)]
     fn at(&self, y: Observation, eta: f64, scale: Scale, _: Information) -> Derivatives {
         let ([time, event, entry], rate) = (y, 1.0 / scale.value);
         let mut sum = Derivatives::default();

@@ -11,6 +11,7 @@ const NARROW: f64 = 1e-5;
 pub struct Interval;
 
 impl RowLikelihood for Interval {
+    #[inline(always)]
     fn at(&self, y: Observation, eta: f64, scale: Scale, _: Information) -> Derivatives {
         let ([lower, upper, _], sigma) = (y, scale.value);
         let (low, high) = ((lower - eta) / sigma, (upper - eta) / sigma);

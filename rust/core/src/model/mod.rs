@@ -15,6 +15,7 @@ pub use interval::Interval;
 pub use negative_binomial::NegativeBinomial;
 pub use passes::{Model, ModelScores, Outcome, Start};
 
+use crate::simd::Strip;
 use crate::solve::Information;
 
 /// A row's values of the outcome's columns, with zeros after the last.
@@ -59,6 +60,55 @@ pub trait RowLikelihood: Send + Sync {
     /// Whether it gives the same information, whichever is asked for.
     fn has_one_information(&self) -> bool {
         true
+    }
+}
+
+/// Loops that are compiled for each likelihood, so that no row pays for a call.
+pub trait Likelihood: RowLikelihood {
+    fn at_rows(
+        &self,
+        y: &[Strip; 3],
+        eta: &[f64],
+        scale: Scale,
+        information: Information,
+        out: &mut [Derivatives],
+    );
+
+    /// One row's scores in several replicates. They replace its predictors.
+    fn scores_in_lanes(
+        &self,
+        y: Observation,
+        eta: &mut [f64],
+        scales: &[Scale],
+        scale_scores: &mut [f64],
+    );
+}
+
+impl<T: RowLikelihood> Likelihood for T {
+    fn at_rows(
+        &self,
+        y: &[Strip; 3],
+        eta: &[f64],
+        scale: Scale,
+        information: Information,
+        out: &mut [Derivatives],
+    ) {
+        for (k, (&eta, out)) in eta.iter().zip(out).enumerate() {
+            *out = self.at([y[0][k], y[1][k], y[2][k]], eta, scale, information);
+        }
+    }
+
+    fn scores_in_lanes(
+        &self,
+        y: Observation,
+        eta: &mut [f64],
+        scales: &[Scale],
+        scale_scores: &mut [f64],
+    ) {
+        for ((eta, &scale), scale_score) in eta.iter_mut().zip(scales).zip(scale_scores) {
+            let row = self.at(y, *eta, scale, Information::Observed);
+            (*eta, *scale_score) = (row.score, row.scale_score);
+        }
     }
 }
 

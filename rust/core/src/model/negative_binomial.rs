@@ -9,6 +9,7 @@ pub struct NegativeBinomial;
 
 impl RowLikelihood for NegativeBinomial {
     /// No term cancels as θ grows, so a replicate without overdispersion still reaches its limit.
+    #[inline(always)]
     fn at(&self, y: Observation, eta: f64, scale: Scale, information: Information) -> Derivatives {
         let (y, mean, theta) = (y[0], eta.exp(), scale.value);
         let (p, q) = (mean / (mean + theta), theta / (mean + theta));

@@ -1,12 +1,12 @@
-//! The passes over the rows, written once for every [`RowLikelihood`].
+//! The passes over the rows, written once for every [`Likelihood`].
 
 use std::sync::Arc;
 
 use ndarray::{Array2, ArrayView2, aview1, s};
 
-use super::{Derivatives, Observation, RowLikelihood, Scale};
+use super::{Derivatives, Likelihood, Scale};
 use crate::Result;
-use crate::data::{Block, Column, Rows};
+use crate::data::{BLOCK, Block, Column, Rows};
 use crate::design::{Entries, Filler, LaneReader, Replicates, Scores, Weights};
 use crate::linalg::Ldl;
 use crate::parallel::Executor;
@@ -20,8 +20,8 @@ use crate::terms::{Gram, LANES, Lanes, Matrix, RUN, Terms, Tile};
 /// The left-hand side of a model, on the rows that it is fitted to.
 #[derive(Clone)]
 pub struct Outcome {
-    pub likelihood: Arc<dyn RowLikelihood>,
-    /// The parts of an [`Observation`].
+    pub likelihood: Arc<dyn Likelihood>,
+    /// The parts of an [`super::Observation`].
     pub columns: Vec<Column>,
     pub offset: Option<Column>,
     pub rows: Rows,
@@ -46,13 +46,20 @@ struct Workspace<'a> {
     model: &'a Model,
     tile: Tile,
     columns: [Strip; 3],
-    /// The offset, to which `predict` adds the linear predictor.
+    /// The offset, to which `evaluate` adds the linear predictor.
     eta: Strip,
+    rows: Vec<Derivatives>,
 }
 
 impl<'a> Workspace<'a> {
     fn new(model: &'a Model) -> Self {
-        Self { model, tile: model.matrix.tile(), columns: [Strip::ZERO; 3], eta: Strip::ZERO }
+        Self {
+            model,
+            tile: model.matrix.tile(),
+            columns: [Strip::ZERO; 3],
+            eta: Strip::ZERO,
+            rows: vec![Derivatives::default(); BLOCK],
+        }
     }
 
     fn load(&mut self, block: Block) {
@@ -66,15 +73,37 @@ impl<'a> Workspace<'a> {
         }
     }
 
-    fn predict(&mut self, block: Block, effects: &[f64]) {
+    fn evaluate(&mut self, block: Block, effects: &[f64], scale: Scale, information: Information) {
         self.load(block);
         self.model.matrix.predict(&self.tile, effects, &mut self.eta.0);
+        let (likelihood, eta) = (&self.model.outcome.likelihood, &self.eta[..block.len()]);
+        likelihood.at_rows(&self.columns, eta, scale, information, &mut self.rows);
     }
 
-    /// Row `k`'s derivatives, with `further` added to its predictor.
-    fn at(&self, k: usize, further: f64, scale: Scale, information: Information) -> Derivatives {
-        let y: Observation = [0, 1, 2].map(|column| self.columns[column][k]);
-        self.model.outcome.likelihood.at(y, self.eta[k] + further, scale, information)
+    /// Turns row `k`'s predictors into its weighted scores, and adds up those of the scales.
+    fn weighted_scores(
+        &self,
+        k: usize,
+        values: &mut Lanes,
+        scales: &[Scale],
+        weights: &Lanes,
+        scale_totals: &mut Lanes,
+    ) {
+        let y = [self.columns[0][k], self.columns[1][k], self.columns[2][k]];
+        let mut scale_scores = Lanes::ZERO;
+        values.iter_mut().for_each(|eta| *eta += self.eta[k]);
+        self.model.outcome.likelihood.scores_in_lanes(
+            y,
+            &mut values.0,
+            scales,
+            &mut scale_scores.0,
+        );
+        for lane in 0..LANES {
+            let weighted =
+                |score: f64| if weights[lane] == 0.0 { 0.0 } else { weights[lane] * score };
+            values[lane] = weighted(values[lane]);
+            scale_totals[lane] += weighted(scale_scores[lane]);
+        }
     }
 }
 
@@ -154,14 +183,11 @@ impl Objective for Model {
             let (mut work, mut read) = (Workspace::new(self), weights.reader());
             let [mut weights, mut scores, mut curvatures, mut crosses] = [Strip::ZERO; 4];
             for block in blocks {
-                work.predict(block, &effects);
+                work.evaluate(block, &effects, scale, information);
                 read(block, &mut weights);
                 for (k, &weight) in weights[..block.len()].iter().enumerate() {
                     // A row without weight adds nothing, even where the model fails for it.
-                    let row = match weight {
-                        0.0 => Derivatives::default(),
-                        _ => work.at(k, 0.0, scale, information),
-                    };
+                    let row = if weight == 0.0 { Derivatives::default() } else { work.rows[k] };
                     value += weight * row.value;
                     scale_score += weight * row.scale_score;
                     scale_information += weight * row.scale_information;
@@ -171,8 +197,8 @@ impl Objective for Model {
                 }
                 main.add(matrix, &work.tile, &curvatures.0, &scores.0);
                 matrix.write_entries(&work.tile, &crosses.0, 0, &mut entries);
-                for slot in &entries {
-                    for k in 0..block.len() {
+                for k in 0..block.len() {
+                    for slot in &entries {
                         cross[slot.columns[k] as usize] += slot.values[k];
                     }
                 }
@@ -220,18 +246,14 @@ impl Objective for Model {
                     for first in lanes.runs() {
                         let weights = lanes.run(first);
                         matrix.predict_lanes(&work.tile, first, &effects[set], &mut run);
-                        for ((k, predictors), weights) in (first..).zip(&mut *run).zip(weights) {
-                            let own = scales[set * LANES..].iter().take(LANES);
-                            let mut scores = Lanes::ZERO;
-                            for (lane, &scale) in own.enumerate() {
-                                if weights[lane] != 0.0 {
-                                    let eta = predictors[lane];
-                                    let row = work.at(k, eta, scale, Information::Observed);
-                                    scores[lane] = weights[lane] * row.score;
-                                    totals[features][lane] += weights[lane] * row.scale_score;
-                                }
-                            }
-                            *predictors = scores;
+                        for ((k, values), weights) in (first..).zip(&mut *run).zip(weights) {
+                            work.weighted_scores(
+                                k,
+                                values,
+                                &scales[set * LANES..],
+                                weights,
+                                &mut totals[features],
+                            );
                         }
                         matrix.accumulate_lanes(&work.tile, first, &run[..weights.len()], totals);
                     }
@@ -268,10 +290,9 @@ impl Scores for ModelScores {
         let (effects, scale) = (model.effects(&self.coefficients), model.scale(&self.coefficients));
         let mut work = Workspace::new(model);
         Box::new(move |block, out| {
-            work.predict(block, &effects);
+            work.evaluate(block, &effects, scale, Information::Observed);
             let [mut scores, mut scale_scores] = [Strip::ZERO; 2];
-            for k in 0..block.len() {
-                let row = work.at(k, 0.0, scale, Information::Observed);
+            for (k, row) in work.rows[..block.len()].iter().enumerate() {
                 (scores[k], scale_scores[k]) = (row.score, row.scale_score);
             }
             let (columns, last) = out.split_at_mut(matrix.entries_per_row());
