@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from support import (
     CLUSTERED,
+    REFERENCE,
     assert_matches,
     assert_same,
     design,
@@ -19,6 +20,7 @@ from support import (
     sample,
     stored,
 )
+from surveyfit._cli.main import main
 
 Y = pl.col("y")
 BRACKETS = {
@@ -186,3 +188,9 @@ def test_counts_of_any_size_and_spread_converge_in_every_replicate(seed):
     has_theta = np.isfinite(sf.glm(replicated, "y ~ x", family="negative_binomial").coef[-1])
     poisson = errors(sf.glm(replicated, "y ~ x", family="poisson"))
     assert_allclose(found, expected if has_theta else poisson, rtol=1e-5)
+
+
+def test_the_command_estimates_theta(capsys):
+    file, options = REFERENCE / "sample.csv.gz", ["--weights", "w", "--family", "negative_binomial"]
+    assert main(["glm", str(file), "visits ~ x", *options]) == 0
+    assert "log_theta" in capsys.readouterr().out

@@ -117,8 +117,9 @@ class Step:
             from surveyfit._regression.reweighting import Weighting
 
             family = options.get("family", "gaussian")
-            Response.of(family, options.get("link"), options.get("theta"))
-            Weighting.of(options.get("weighting", "design"), None, family)
+            weighting = options.get("weighting", "design")
+            Response.of(family, options.get("link"), options.get("theta"), weighting == "design")
+            Weighting.of(weighting, None, family)
         filters = _conditions(options.pop("filter", None))
         return Step(name, kind, options, filters, named_columns(options, declared))
 

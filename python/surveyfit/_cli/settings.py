@@ -176,7 +176,9 @@ ANALYSES = {
             "link": Setting(
                 "default: the family's own", choices=_Choices("_regression.families", "LINKS")
             ),
-            "theta": Setting("the negative binomial's shape", float, check=positive),
+            "theta": Setting(
+                "the negative binomial's shape (default: estimated)", float, check=positive
+            ),
             "offset": _columns("added to the linear predictor", many=False),
             "weighting": Setting(
                 "default: design", choices=_Choices("_regression.reweighting", "WEIGHTINGS")

@@ -37,7 +37,10 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
         raise SurveyError("compare takes fits without by=. Filter the design to one group.")
     models = [fit._models[0] for fit in given]
     if any(m.nuisance is not None or not isinstance(m, FittedGlm | FittedClasses) for m in models):
-        raise SurveyError("compare takes no sample likelihoods or durations. Use .test().")
+        raise SurveyError(
+            "compare takes no sample likelihoods, durations, censored outcomes or estimated "
+            "theta. Use .test()."
+        )
     names = (
         list(map(str, fits))
         if isinstance(fits, Mapping)

@@ -40,13 +40,22 @@ class Response:
     theta: float | None = None
 
     @staticmethod
-    def of(family: str, link: str | None, theta: float | None) -> "Response":
+    def of(
+        family: str, link: str | None, theta: float | None, can_estimate_theta: bool = False
+    ) -> "Response":
         one_of("family", family, DEFAULT_LINKS)
         link = DEFAULT_LINKS[family] if link is None else one_of("link", link, LINKS)
-        if (theta is None) == (family == "negative_binomial"):
+        if family == "negative_binomial" and theta is None:
+            if can_estimate_theta and link == "log":
+                return Response(family, link)
             raise SurveyError(
-                f"theta={theta!r} does not go with family={family!r}. The negative binomial, whose "
-                "variance is mu + mu**2 / theta, needs it; the other families do not take it."
+                "Only glm estimates the negative binomial's shape, and only with the log link and "
+                "the design's weights. Give theta=, for the variance mu + mu**2 / theta."
+            )
+        if theta is not None and family != "negative_binomial":
+            raise SurveyError(
+                f"theta={theta!r} does not go with family={family!r}. Only the negative "
+                "binomial takes it, for the variance mu + mu**2 / theta."
             )
         return Response(family, link, None if theta is None else positive("theta", theta))
 

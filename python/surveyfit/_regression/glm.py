@@ -63,14 +63,10 @@ def glm(
             matters when a finite-population correction is large.
     """
     options = FitOptions.of(design, df_method, superpopulation, offset)
-    if family == "negative_binomial" and theta is None:
-        if (link or "log", weighting, weight_model) != ("log", "design", None):
-            raise SurveyError(
-                "theta is estimated only with the log link and the design's weights. Give theta=."
-            )
-        return _negative_binomial(design, formula, offset, by, options)
-    response, notes = Response.of(family, link, theta), Notes()
+    response, notes = Response.of(family, link, theta, weighting == "design"), Notes()
     chosen = Weighting.of(weighting, weight_model, family, superpopulation)
+    if family == "negative_binomial" and theta is None:
+        return _negative_binomial(design, formula, offset, by, options)
     problem = GlmProblem.of(
         chosen.design(design, notes), formula, response, offset, by, takes_offset=True
     )
