@@ -3,9 +3,10 @@
 use super::{Family, Glm, Link, Outcome, Response};
 use crate::data::{BLOCK, Column};
 use crate::design::{Replicates, Weights};
-use crate::linalg::Ldl;
 use crate::parallel::Executor;
-use crate::solve::{Evaluation, Fit, Information, Newton, Objective, refit};
+use crate::solve::{
+    Evaluation, Fit, Information, Newton, Objective, bread, nearest_constant, refit,
+};
 use crate::terms::{Basis, Conditioned, Terms, condition};
 use crate::{Error, Result};
 
@@ -37,19 +38,13 @@ pub fn fit(
     let Conditioned { matrix, gram, extra: deviance, aliases, scales, .. } = conditioned;
     let neutral =
         Evaluation { deviance, score: gram.score(&matrix), information: gram.information(&matrix) };
-    let totals = gram.totals(&matrix);
     let mut model = Glm { matrix, outcome };
     let newton = Newton::new(&model, &neutral, reach, model.outcome.len(), executor)?;
 
-    let mut coefficients = vec![0.0; model.matrix.width()];
-    let first = if let Some(intercept) = model.matrix.intercept_column() {
-        coefficients[intercept] = start.constant;
-        neutral
-    } else {
-        // The nearest that the columns come to a constant.
-        let unit = Ldl::new(neutral.information.view(), executor, |_, _| true)?.solve(&totals);
-        coefficients = unit.iter().map(|value| value * start.constant).collect();
-        model.evaluate(&coefficients, main, expected, executor)?
+    let coefficients = nearest_constant(&model.matrix, &gram, start.constant, executor)?;
+    let first = match model.matrix.intercept_column() {
+        Some(_) => neutral,
+        None => model.evaluate(&coefficients, main, expected, executor)?,
     };
     let mut solution = newton.solve(&model, main, coefficients, first, executor)?;
     for &response in refinements {
@@ -58,13 +53,7 @@ pub fn fit(
         solution = newton.solve(&model, main, solution.coefficients, first, executor)?;
     }
 
-    let bread = if solution.information == expected {
-        solution.factor.inverse()
-    } else {
-        let information =
-            model.evaluate(&solution.coefficients, main, expected, executor)?.information;
-        Ldl::new(information.view(), executor, |column, _| solution.factor.kept[column])?.inverse()
-    };
+    let bread = bread(&model, &solution, weights, expected, executor)?;
     let refits =
         replicates.map(|all| refit(&model, &newton, &solution, all, executor)).transpose()?;
     Ok(Fit { model, solution, bread, aliases, scales, refits })

@@ -8,12 +8,11 @@ use super::{Derivatives, Likelihood, Scale};
 use crate::Result;
 use crate::data::{BLOCK, Block, Column, Rows};
 use crate::design::{Entries, Filler, LaneReader, Replicates, Scores, Weights};
-use crate::linalg::Ldl;
 use crate::parallel::Executor;
 use crate::simd::Strip;
 use crate::solve::{
-    Evaluation, Fit, Information, Objective, ReplicateScores, Traits, condition_weighted,
-    solve_from,
+    Evaluation, Fit, Information, Objective, ReplicateScores, Traits, bread, condition_weighted,
+    nearest_constant, solve_from,
 };
 use crate::terms::{Gram, LANES, Lanes, Matrix, RUN, Terms, Tile};
 
@@ -120,30 +119,15 @@ impl Model {
         let (mut reach, rows) = (conditioned.reach(start.unit), outcome.rows.len());
         let (model, main) = (Self { matrix: conditioned.matrix, outcome }, Weights::Main(weights));
 
-        // The nearest that the columns come to the constant, with or without an intercept.
-        let (gram, matrix) = (conditioned.gram, &model.matrix);
-        let mut from = vec![0.0; matrix.width()];
-        match matrix.intercept_column() {
-            Some(intercept) => from[intercept] = 1.0,
-            None => {
-                let factor = Ldl::new(gram.information(matrix).view(), executor, |_, _| true)?;
-                from = factor.solve(&gram.totals(matrix));
-            }
-        }
-        from.iter_mut().for_each(|coefficient| *coefficient *= start.constant);
+        let mut from =
+            nearest_constant(&model.matrix, &conditioned.gram, start.constant, executor)?;
         from.resize(model.parameters(), start.log_scale);
         reach.resize(model.parameters(), 1.0);
 
         let first = model.evaluate(&from, main, Information::Expected, executor)?;
         let (solution, refits) =
             solve_from(&model, (from, first), reach, rows, weights, replicates, executor)?;
-        let bread = if model.traits().canonical || solution.information == Information::Observed {
-            solution.factor.inverse()
-        } else {
-            let at =
-                model.evaluate(&solution.coefficients, main, Information::Observed, executor)?;
-            Ldl::new(at.information.view(), executor, |k, _| solution.factor.kept[k])?.inverse()
-        };
+        let bread = bread(&model, &solution, weights, Information::Observed, executor)?;
         let (aliases, scales) = (conditioned.aliases, conditioned.scales);
         Ok(Fit { bread, model, solution, aliases, scales, refits })
     }

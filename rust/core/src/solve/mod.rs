@@ -9,7 +9,7 @@ mod steps;
 use ndarray::{Array2, ArrayView2};
 pub use newton::{Newton, Solution};
 pub use refit::{Refits, refit};
-pub use steps::{condition_weighted, each_replicate_alone, solve_from};
+pub use steps::{bread, condition_weighted, each_replicate_alone, nearest_constant, solve_from};
 
 use crate::Result;
 use crate::design::{Replicates, Weights};

@@ -2,13 +2,14 @@
 
 use ndarray::{Array2, ArrayView2, aview1};
 
-use super::{Evaluation, Newton, Objective, Refits, ReplicateScores, Solution, refit};
+use super::{Evaluation, Information, Newton, Objective, Refits, ReplicateScores, Solution, refit};
 use crate::Result;
 use crate::data::{Column, Rows};
 use crate::design::{LaneReader, Replicates, Weights};
+use crate::linalg::Ldl;
 use crate::parallel::Executor;
 use crate::simd::Strip;
-use crate::terms::{Basis, Conditioned, Gram, Terms, condition};
+use crate::terms::{Basis, Conditioned, Gram, Matrix, Terms, condition};
 
 /// Working columns that are well conditioned under the weights.
 pub fn condition_weighted(
@@ -29,6 +30,39 @@ pub fn condition_weighted(
         })?;
         Ok((gram, ()))
     })
+}
+
+/// The coefficients whose linear predictor comes nearest to `constant`, with or without an intercept.
+pub fn nearest_constant(
+    matrix: &Matrix,
+    gram: &Gram,
+    constant: f64,
+    executor: Executor,
+) -> Result<Vec<f64>> {
+    if let Some(intercept) = matrix.intercept_column() {
+        let mut coefficients = vec![0.0; matrix.width()];
+        coefficients[intercept] = constant;
+        return Ok(coefficients);
+    }
+    let factor = Ldl::new(gram.information(matrix).view(), executor, |_, _| true)?;
+    Ok(factor.solve(&gram.totals(matrix)).iter().map(|value| value * constant).collect())
+}
+
+/// The inverse of the `wanted` information. It takes a pass only if the solver ended on the other.
+pub fn bread(
+    objective: &dyn Objective,
+    solution: &Solution,
+    weights: &Column,
+    wanted: Information,
+    executor: Executor,
+) -> Result<Array2<f64>> {
+    if solution.information == wanted || objective.traits().canonical {
+        return Ok(solution.factor.inverse());
+    }
+    let at =
+        objective.evaluate(&solution.coefficients, Weights::Main(weights), wanted, executor)?;
+    Ok(Ldl::new(at.information.view(), executor, |column, _| solution.factor.kept[column])?
+        .inverse())
 }
 
 /// Solves from a neutral start and its evaluation, and then refits any replicates.
