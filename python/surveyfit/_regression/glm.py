@@ -66,7 +66,7 @@ def glm(
     response, notes = Response.of(family, link, theta, weighting == "design"), Notes()
     chosen = Weighting.of(weighting, weight_model, family, superpopulation)
     if family == "negative_binomial" and theta is None:
-        return _negative_binomial(design, formula, offset, by, options)
+        return _negative_binomial(design, formula, response, offset, by, options)
     problem = GlmProblem.of(
         chosen.design(design, notes), formula, response, offset, by, takes_offset=True
     )
@@ -78,12 +78,16 @@ def glm(
 
 @in_memory
 def _negative_binomial(
-    design: BaseDesign, formula: str, offset: Column | None, by: By, options: FitOptions
+    design: BaseDesign,
+    formula: str,
+    response: Response,
+    offset: Column | None,
+    by: By,
+    options: FitOptions,
 ) -> GlmFit:
-    counts, notes = Response("negative_binomial", "log"), Notes()
-    problem = GlmProblem.of(design, formula, counts, offset, by, takes_offset=True)
+    problem = GlmProblem.of(design, formula, response, offset, by, takes_offset=True)
     poisson = replace(problem, response=Response("poisson", "log"))
-    main = FitWeights.of(design).main_only()
+    main, notes = FitWeights.of(design).main_only(), Notes()
     models = problem.sample.fit_groups(
         lambda layout, rows: with_theta(poisson.solve(layout, rows, main)), notes
     )

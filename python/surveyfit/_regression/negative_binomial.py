@@ -29,7 +29,9 @@ def with_theta(poisson: FittedGlm) -> "FittedNegativeBinomial | PoissonLimit":
     # Twice the score of 1/theta at zero.
     excess = w @ ((y - means) ** 2 - y)
     if excess <= 0 or not y.any():
-        solution = _with_null_term(poisson.refit(poisson.terms, weights))
+        has_replicates = weights.replicates is not None
+        whole = poisson.refit(poisson.terms, weights) if has_replicates else poisson.solution
+        solution = _with_null_term(whole)
         return PoissonLimit(*shared, solution, outcome, offset=poisson.offset)
 
     # The likelihood is concave in log theta below its maximum, so start under the moment estimate.

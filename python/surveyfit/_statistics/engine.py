@@ -58,7 +58,7 @@ def estimate(
 
     def block(rows: Rows) -> Block:
         statistic = statistic_on(frame if isinstance(rows, int) else frame[rows])
-        weights = take(design._weights, rows).copy()
+        weights = take(design._weights, rows)
         value = statistic.value(weights.copy())
         domain = Domains.of(design, [(rows, None)])
         unmeasured = domain.confined().item() or count_rows(design._with_main_weight(rows)) == 1
@@ -79,11 +79,8 @@ def estimate(
         [np.isnan(each.estimates) & (found[g] is not None) for g, each in blocks.items()]
     )
     if undefined.any():
-        names = (
-            describe_rows(pl.DataFrame(list(findings.keys)).filter(undefined))
-            if findings.keys
-            else []
-        )
+        keys = pl.DataFrame(list(findings.keys))
+        names = describe_rows(keys.filter(undefined)) if keys.width else []
         notes.warn(f"The value is not finite, so it is null: {listing(names) or title}.")
     kind = TestedEstimates if tests_zero else Estimates
     return kind(findings, title, sample.facts(), notes)
