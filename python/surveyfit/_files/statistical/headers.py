@@ -30,7 +30,7 @@ _SAS_ENCODINGS = {
     40: "iso8859-15",
     **{60 + k: f"cp125{k}" for k in range(9)},
 }
-# A session that never chose an encoding, and one that chose ASCII or any.
+# SAS's codes for an encoding that was never chosen, for ASCII and for any.
 _SAS_NO_ENCODING = (0, 28, 204)
 _SAS_ROW_SIZE, _SAS_COLUMN_COUNT, _SAS_FORMAT = b"\xf7" * 4, b"\xf6" * 4, b"\xfe\xfb\xff\xff"
 

@@ -1,6 +1,7 @@
 """Dates and times, which SAS, Stata and SPSS store as numbers and mark only by a display format."""
 
 import re
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import date
 
@@ -14,7 +15,7 @@ _LEAP_JUNES = (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)
 _LEAP_DECEMBERS = (*range(1972, 1980), 1987, 1989, 1990, 1995, 1998, 2005, 2008, 2016)
 
 
-class Timing:
+class Timing(ABC):
     """How a number stands for a time. One outside the years 1 to 9999 becomes null."""
 
     is_shown_as_clock = False
@@ -23,8 +24,8 @@ class Timing:
     def dtype(self) -> pl.DataType:
         return pl.Date()
 
-    def convert(self, number: pl.Expr) -> pl.Expr:
-        raise NotImplementedError
+    @abstractmethod
+    def convert(self, number: pl.Expr) -> pl.Expr: ...
 
     def fits_a_day(self, numbers: pl.Series) -> bool:
         return False
