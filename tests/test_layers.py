@@ -24,6 +24,7 @@ LAYERS = [
     "_design",
     "_formula",
     "_results",
+    "_engine",
     "_statistics",
     "_descriptive",
     "_regression",

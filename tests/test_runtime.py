@@ -113,4 +113,4 @@ def test_the_simulator_is_seeded():
 def test_a_kernels_panic_is_a_survey_error():
     beyond = np.array([5], np.uint32)
     with pytest.raises(sf.SurveyError, match="fault in surveyfit"):
-        _core.span(np.ones(3), beyond)
+        _core.column_range(np.ones(3), beyond)

@@ -23,16 +23,16 @@ class _StreamedScores(Streamed):
         return np.concatenate(list(by_batch(_call, self, "row_values", *arguments)))
 
 
-class _StreamedPiece(_StreamedScores):
+class _StreamedScoreBlock(_StreamedScores):
     @property
     def end(self) -> int:
         return self.empty.end
 
-    def shifted(self, columns: int) -> _core.Piece:
-        return deferred(_StreamedPiece, _call, (self, "shifted", columns))
+    def shifted(self, columns: int) -> _core.ScoreBlock:
+        return deferred(_StreamedScoreBlock, _call, (self, "shifted", columns))
 
-    def reweighted(self, weights: Numbers | None) -> _core.Piece:
-        return deferred(_StreamedPiece, _call, (self, "reweighted", weights))
+    def reweighted(self, weights: Numbers | None) -> _core.ScoreBlock:
+        return deferred(_StreamedScoreBlock, _call, (self, "reweighted", weights))
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class _Evaluation:
 
 
 class _StreamedGlm(_StreamedScores):
-    def scores(self, coefficients: Floats, weights: Numbers) -> _core.Piece:
-        return deferred(_StreamedPiece, _call, (self, "scores", coefficients, weights))
+    def scores(self, coefficients: Floats, weights: Numbers) -> _core.ScoreBlock:
+        return deferred(_StreamedScoreBlock, _call, (self, "scores", coefficients, weights))
 
     def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> _Evaluation:
         parts = by_batch(_call, self, "evaluate", coefficients, weights, observed)
@@ -61,22 +61,24 @@ def _added_up(kernel: Callable[P, T]) -> Callable[P, T]:
 
 
 glm = _lazily(_StreamedGlm, _core.Glm)
-term_scores = _lazily(_StreamedPiece, _core.term_scores)
-group_scores = _lazily(_StreamedPiece, _core.group_scores)
-moment_scores = _lazily(_StreamedPiece, _core.moment_scores)
-curve_scores = _lazily(_StreamedPiece, _core.curve_scores)
+term_scores = _lazily(_StreamedScoreBlock, _core.term_scores)
+group_scores = _lazily(_StreamedScoreBlock, _core.group_scores)
+moment_scores = _lazily(_StreamedScoreBlock, _core.moment_scores)
+curve_scores = _lazily(_StreamedScoreBlock, _core.curve_scores)
 cell_totals = _added_up(_core.cell_totals)
 row_products = _added_up(_core.row_products)
 replicate_totals = _added_up(_core.replicate_totals)
 
 
 @dataclass(frozen=True)
-class Span:
+class ColumnRange:
     min: float
     max: float
     sum: float
 
 
-def span(column: Numbers, rows: Rows) -> Span:
-    parts: Sequence[Any] = list(by_batch(_core.span, column, rows))
-    return Span(min(p.min for p in parts), max(p.max for p in parts), sum(p.sum for p in parts))
+def column_range(column: Numbers, rows: Rows) -> ColumnRange:
+    parts: Sequence[Any] = list(by_batch(_core.column_range, column, rows))
+    return ColumnRange(
+        min(p.min for p in parts), max(p.max for p in parts), sum(p.sum for p in parts)
+    )

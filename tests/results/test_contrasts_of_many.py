@@ -71,7 +71,7 @@ def test_a_scan_gives_the_same_contrast(tmp_path):
 def test_predictions_made_in_tiles_have_contrasts(monkeypatch):
     fit, coefficients = logit(design(), by="sex"), np.linspace(-1, 2, 100)
     expected = errors(fit.predict(sample().head(50)).contrast(coefficients))
-    monkeypatch.setattr("surveyfit._regression.predictions._NUMBERS_AT_ONCE", 32)
+    monkeypatch.setattr("surveyfit._engine.inference.predictions._NUMBERS_AT_ONCE", 32)
     assert_allclose(errors(fit.predict(sample().head(50)).contrast(coefficients)), expected)
 
 

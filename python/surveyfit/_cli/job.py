@@ -113,7 +113,7 @@ class Step:
         if not (isinstance(name, str) and _NAME.fullmatch(name)):
             raise SurveyError(f"name={name!r} cannot name a file. Use letters, digits, - and _.")
         if kind == "glm":
-            from surveyfit._regression.families import Response
+            from surveyfit._engine.models.families import Response
             from surveyfit._regression.reweighting import Weighting
 
             family = options.get("family", "gaussian")

@@ -1,7 +1,7 @@
 """Row-length values that exist only a batch at a time.
 
 A `Streamed` is a recipe that stands where a Series, an array, a selection of rows or a kernel's
-scores would. `by_row` extends a recipe and `by_batch` runs one. Given values in memory, both just
+scores would. `map_batches` extends one and `by_batch` runs it. Given values in memory, both just
 call their function, so an analysis is written once for frames, files and clusters.
 """
 
@@ -190,7 +190,7 @@ class Streamed:
         return self.empty.dtype
 
     def alias(self, name: str) -> pl.Series:
-        return by_row(pl.Series.alias, cast(pl.Series, self), name)
+        return map_batches(pl.Series.alias, cast(pl.Series, self), name)
 
     def remember(self, rows: Indices, values: pl.Series) -> None:
         """Keep some rows' values, so that `gather` needs no pass for them."""
@@ -213,7 +213,7 @@ class Streamed:
         return self.gather(rows).to_numpy()
 
     def __array__(self, *arguments: object, **options: object) -> None:
-        raise TypeError("Streamed values need by_row, by_batch or loaded.")
+        raise TypeError("Streamed values need map_batches, by_batch or loaded.")
 
 
 def _pick(values: Any, start: int, rows: Indices) -> pl.Series:
@@ -317,7 +317,7 @@ def deferred(kind: type[Streamed], function: Callable[..., T], arguments: tuple[
     return cast(T, recipe)
 
 
-def by_row(function: Callable[..., T], *arguments: Any) -> T:
+def map_batches(function: Callable[..., T], *arguments: Any) -> T:
     """Apply a function whose result for a row depends on that row alone."""
     return deferred(Streamed, function, arguments)
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed, by_row, recipes_in
+from surveyfit._data.batches import Streamed, map_batches, recipes_in
 from surveyfit._data.frames import is_borrowable_number
 from surveyfit._data.labels import label as label
 from surveyfit._data.labels import warn_of_lookalikes
@@ -35,7 +35,7 @@ class Codes:
     @staticmethod
     def constant(rows: Rows) -> "Codes":
         """`rows` are all of them."""
-        return Codes(by_row(np.zeros, rows, np.uint32), 1, np.zeros(1, np.uint32))
+        return Codes(map_batches(np.zeros, rows, np.uint32), 1, np.zeros(1, np.uint32))
 
     def labels_in(self, series: pl.Series) -> pl.Series:
         """A column's value for each code."""
@@ -78,7 +78,7 @@ class Codes:
         """The rows with each code."""
         if recipes_in(rows):
             each: list[Any] = [
-                by_row(_rows_with_code, self.values, rows, k) for k in range(self.count)
+                map_batches(_rows_with_code, self.values, rows, k) for k in range(self.count)
             ]
             for own, count in zip(each, self.tally(rows).tolist(), strict=True):
                 own.count = count
@@ -181,14 +181,16 @@ class Combinations:
         return Combinations(columns, table, examples, any(p.has_missing for p in parts), sums)
 
     def codes(self) -> Codes:
-        values = by_row(_recode, self.columns, self.table)
+        values = map_batches(_recode, self.columns, self.table)
         return Codes(values, len(self.examples), self.examples, self.has_missing)
 
     def for_all_rows(self, codes: Codes, used: Sequence[int]) -> Codes:
         """From `codes` of the table's rows, which are those of the `used` columns' combinations."""
         columns = [self.columns[k] for k in used]
         levels = [codes.labels_in(self.table[k]) for k in used]
-        return Codes(by_row(_recode, columns, levels), codes.count, self.examples[codes.examples])
+        return Codes(
+            map_batches(_recode, columns, levels), codes.count, self.examples[codes.examples]
+        )
 
 
 def _combinations_of_batch(

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import Source, by_batch, by_row, recipes_in
+from surveyfit._data.batches import Source, by_batch, map_batches, recipes_in
 from surveyfit._data.descriptions import describe
 from surveyfit._data.foreign import Orders, from_arrow, from_pandas
 from surveyfit._data.scanned_frame import ScannedFrame
@@ -134,7 +134,7 @@ def evaluate(frame: pl.DataFrame, column: Column, role: str) -> pl.Series:
     scanned: Any = frame
     with expression_errors(frame, [column], role):
         if isinstance(scanned, ScannedFrame):
-            return by_row(evaluate, scanned.inputs_of(column), column, role)
+            return map_batches(evaluate, scanned.inputs_of(column), column, role)
         result = frame.select(column)
     if result.width != 1 or result.height not in (1, frame.height):
         raise SurveyError(
@@ -180,7 +180,7 @@ def numeric(series: pl.Series, role: str) -> pl.Series:
     if recipes_in(series):
         # The first batch with any values settles it, and gives an error its example.
         next(filter(None, by_batch(_has_numbers, series, role)), None)
-        return by_row(_as_floats, series, role)
+        return map_batches(_as_floats, series, role)
     _has_numbers(series, role)
     return _as_floats(series, role)
 

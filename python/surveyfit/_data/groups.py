@@ -42,7 +42,7 @@ class Groups:
         `summarise` gets a batch's own codes, or None without `by`, and gives a row for each.
         """
         if not (columns := _read_columns(frame, by)):
-            return Groups((), None), summed(summarise, None, *arguments)
+            return UNGROUPED, summed(summarise, None, *arguments)
         found = Combinations.plan(columns, summarise, *arguments).result()
         return Groups._checked(by, columns, found.codes()), found.sums
 
@@ -103,6 +103,9 @@ class Groups:
             used.add(name)
             keys.append(column.gather(self.codes.examples[groups]).alias(name))
         return keys
+
+
+UNGROUPED = Groups((), None)
 
 
 def _read_columns(frame: pl.DataFrame, by: By) -> list[pl.Series]:

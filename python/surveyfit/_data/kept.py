@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import Batch, Streamed, by_batch, by_row, recipes_in, substitute
+from surveyfit._data.batches import Batch, Streamed, by_batch, map_batches, recipes_in, substitute
 from surveyfit._data.private import PrivateFolder, has_room_for, writing_temporary_files
 from surveyfit._data.rows import indexer, rows_where
 from surveyfit._types import Flags, Rows
@@ -24,14 +24,16 @@ def kept(columns: T, rows: Rows) -> tuple[T, Rows]:
     """
     selection: Any = rows
     source = selection.source
-    flags = by_row(_flags, rows, source.all_rows()) if selection.count != source.height else None
+    flags = (
+        map_batches(_flags, rows, source.all_rows()) if selection.count != source.height else None
+    )
     new = [each for each in recipes_in((columns, flags)) if each.kept is None]
     if not (source.is_local and has_room_for(8 * source.height * len(new))):
         return columns, rows
     if new:
         _write(new)
     columns, flags = substitute((columns, flags), lambda recipe: recipe.kept or recipe)
-    own: Any = source.all_rows() if flags is None else by_row(rows_where, flags)
+    own: Any = source.all_rows() if flags is None else map_batches(rows_where, flags)
     own.count = selection.count
     return columns, own
 

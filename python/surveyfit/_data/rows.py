@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed, by_batch, by_row, recipes_in
+from surveyfit._data.batches import Streamed, by_batch, map_batches, recipes_in
 from surveyfit._data.coding import MISSING, Codes
 from surveyfit._data.plans import Plan, all_of, known, summing
 from surveyfit._errors import SurveyError, counted
@@ -67,7 +67,7 @@ def complete_rows(rows: Rows, numbers: Sequence[pl.Series], codes: Sequence[Code
     """The rows with no missing value. An infinite value among them is an error."""
     codes = [each for each in codes if each.has_missing]
     if recipes_in(rows):
-        complete = by_row(complete_rows, rows, numbers, codes)
+        complete = map_batches(complete_rows, rows, numbers, codes)
         before, after = all_of([plan_count(rows), plan_count(complete)]).result()
         # Where nothing is missing, later passes need not look again.
         return rows if after == before else complete

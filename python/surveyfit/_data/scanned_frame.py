@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from surveyfit._data.batches import Loadable, Source, by_row, loaded, without_rows
+from surveyfit._data.batches import Loadable, Source, loaded, map_batches, without_rows
 from surveyfit._errors import SurveyError, polars_errors
 
 
@@ -46,7 +46,7 @@ class ScannedFrame(Loadable):
 
     def subset(self, names: Iterable[str]) -> pl.DataFrame:
         parts = [self.series[name] for name in dict.fromkeys(names)], self.all_rows
-        return by_row(_assemble, *(loaded(parts) if self.loads else parts))
+        return map_batches(_assemble, *(loaded(parts) if self.loads else parts))
 
     def inputs_of(self, expression: pl.Expr) -> pl.DataFrame:
         """The columns that an expression reads."""
@@ -70,9 +70,9 @@ class ScannedFrame(Loadable):
                     raise SurveyError(f"A scan takes expressions, and {item.name!r} is a Series.")
                 added[item.name] = item
                 continue
-            made = by_row(_select, self.inputs_of(item), item)
+            made = map_batches(_select, self.inputs_of(item), item)
             names = self.empty.lazy().select(item).collect_schema()
-            added |= {name: by_row(pl.DataFrame.get_column, made, name) for name in names}
+            added |= {name: map_batches(pl.DataFrame.get_column, made, name) for name in names}
         return replace(self, series=self.series | added)
 
 

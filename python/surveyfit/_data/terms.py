@@ -105,8 +105,8 @@ class KernelMatrix:
 
     def dense(self, rows: Rows) -> Floats:
         """A few rows, written out."""
-        piece = _core.term_scores(self, rows, None)
-        return piece.row_values(np.eye(piece.end))
+        score_block = _core.term_scores(self, rows, None)
+        return score_block.row_values(np.eye(score_block.end))
 
 
 def indicators(codes: Codes, present: Integers) -> KernelFactor:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit._data.plans import Plan, folding
-from surveyfit._descriptive.tabulation import Summary, Tabulation
+from surveyfit._engine.statistics.tabulation import Summary, Tabulation
 from surveyfit._errors import Notes
 from surveyfit._results.thin import most_without_events
 from surveyfit._types import Flags, Floats
@@ -29,15 +29,17 @@ class Averages(Summary):
         tabulation: Tabulation, title: str, spreads: Floats, bounded: Plan[list[bool]]
     ) -> "Averages":
         """`bounded` says of each variable whether it lies within 0 and 1 in all the data."""
-        p = tabulation.findings.estimates
+        p = tabulation.estimation.estimates
         # The spread of zeros and ones, and of nothing else between them.
         shares = np.abs(spreads - p * (1 - p)) <= 1e-9 * spreads + 1e-15 * (p > 0.5)
         if (constant := shares & (spreads == 0)).any():
             pairs = zip(tabulation.statistics, bounded.result(), strict=True)
             within = tabulation.arrange([np.full(s.estimates.shape, each) for s, each in pairs])
             shares &= ~constant | (within == 1)
-        findings = replace(tabulation.findings, probabilities=shares)
-        return Averages(replace(tabulation, findings=findings), title, spreads)._with(_kind="Mean")
+        estimation = replace(tabulation.estimation, probabilities=shares)
+        return Averages(replace(tabulation, estimation=estimation), title, spreads)._with(
+            _kind="Mean"
+        )
 
     def _interval(
         self, estimates: Floats, errors: Floats, df: Floats, confidence: float
@@ -53,9 +55,9 @@ class Averages(Summary):
 
     def _without_events(self, estimates: Floats, errors: Floats) -> tuple[Flags, Flags]:
         """Shares of exactly 0 or 1, and other variables that are zero in every row."""
-        stages = self._findings.domains.design._stages
+        stages = self._estimation.domains.design._stages
         is_sampled = not stages or any(stage.corrections.any() for stage in stages)
-        shares = self._findings.probabilities
+        shares = self._estimation.probabilities
         extreme = shares & ((estimates == 0) | (estimates == 1)) & ~np.isnan(errors) & is_sampled
         return extreme, (estimates == 0) & (errors == 0) & ~extreme & is_sampled
 

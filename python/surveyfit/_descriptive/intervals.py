@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from surveyfit._descriptive.statistic import divide
+from surveyfit._engine.statistics.totals import divide
 from surveyfit._results.distributions import special, t_multiplier
 from surveyfit._results.thin import logit_limits
 from surveyfit._types import Flags, Floats, Integers

@@ -11,7 +11,15 @@ from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, all_of
 from surveyfit._descriptive.averages import Averages, plan_within_0_and_1
-from surveyfit._descriptive.statistic import (
+from surveyfit._design.base import BaseDesign
+from surveyfit._engine.statistics.tabulation import (
+    Summary,
+    Tabulation,
+    Variables,
+    read_numbers,
+    variable_labels,
+)
+from surveyfit._engine.statistics.totals import (
     Statistic,
     divide,
     plan_means,
@@ -19,14 +27,6 @@ from surveyfit._descriptive.statistic import (
     total_from,
     totals_by_group,
 )
-from surveyfit._descriptive.tabulation import (
-    Summary,
-    Tabulation,
-    Variables,
-    read_numbers,
-    variable_labels,
-)
-from surveyfit._design.base import BaseDesign
 from surveyfit._errors import listing
 from surveyfit._types import Column, Floats, Integers
 

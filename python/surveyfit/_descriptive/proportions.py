@@ -6,21 +6,21 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import MISSING, Categories, Codes, labels
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import Measure
 from surveyfit._data.plans import all_of
 from surveyfit._descriptive.intervals import INTERVALS, Shares
-from surveyfit._descriptive.statistic import GroupedRows, plan_means
-from surveyfit._descriptive.tabulation import (
+from surveyfit._design.base import BaseDesign
+from surveyfit._engine.statistics.tabulation import (
     Summary,
     Tabulation,
     Variables,
     read_variables,
     variable_labels,
 )
-from surveyfit._design.base import BaseDesign
+from surveyfit._engine.statistics.totals import GroupedRows, plan_means
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._types import Flags, Floats, Indices
 
@@ -80,7 +80,7 @@ def _levels(factor: Categories, counts_missing: bool) -> tuple[Codes, pl.Series]
         codes, levels = factor.codes, pl.Series(dtype=column.dtype)
     if counts_missing:
         # The code of a missing value is the largest.
-        values = by_row(np.minimum, codes.values, np.uint32(codes.count))
+        values = map_batches(np.minimum, codes.values, np.uint32(codes.count))
         codes = replace(codes, values=values, has_missing=False)
     return replace(codes, count=codes.count + 1), levels.extend_constant(None, 1)
 
@@ -109,7 +109,7 @@ def all_levels(factor: Categories) -> tuple[Codes, pl.Series]:
         every = column.dtype.categories if isinstance(column.dtype, pl.Enum) else [False, True]
         if len(every) > codes.count:
             levels = pl.Series(every, dtype=column.dtype)
-            codes = replace(codes, values=by_row(_declared_codes, column), count=len(levels))
+            codes = replace(codes, values=map_batches(_declared_codes, column), count=len(levels))
     if not 0 < codes.count <= MOST_LEVELS:
         raise SurveyError(
             f"Column {column.name!r} has {codes.count:,} levels, and a table takes 1 to "
@@ -129,7 +129,7 @@ class Proportions(Summary):
         self, tabulation: Tabulation, title: str, interval: str, reliability: bool
     ) -> None:
         self._method, self._has_verdicts = interval, reliability
-        p = tabulation.findings.estimates
+        p = tabulation.estimation.estimates
         super().__init__(tabulation, title, p * (1 - p))
 
     def _shares(self) -> Shares:

@@ -13,17 +13,22 @@ from surveyfit._arguments import as_numbers, number, one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import Measure
-from surveyfit._descriptive.statistic import NUMBERS_PER_ESTIMATE, GroupedRows, divide, plan_means
-from surveyfit._descriptive.tabulation import (
+from surveyfit._design.base import BaseDesign
+from surveyfit._design.concentration import ROUNDING
+from surveyfit._design.variance import Replicated, Uncertainty, standard_errors
+from surveyfit._engine.statistics.tabulation import (
     Summary,
     Tabulation,
     Variables,
     read_numbers,
     variable_labels,
 )
-from surveyfit._design.base import BaseDesign
-from surveyfit._design.concentration import ROUNDING
-from surveyfit._design.variance import Replicated, Uncertainty, standard_errors
+from surveyfit._engine.statistics.totals import (
+    NUMBERS_PER_ESTIMATE,
+    GroupedRows,
+    divide,
+    plan_means,
+)
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._memory import require_room
 from surveyfit._results.combining import Combinable
@@ -121,7 +126,7 @@ class Quantiles(Summary):
     def __init__(
         self, shares: Tabulation, inverse: _Inverse, asked: Floats, interval: str, names: str
     ) -> None:
-        found = shares.findings
+        found = shares.estimation
         self._method, self._subject = interval, f"Quantiles of {names} ({inverse.rule} rule"
         self._inverse, self._of_shares = inverse, found.uncertainty
         self._centres = asked if interval == "woodruff" else found.estimates
@@ -137,11 +142,11 @@ class Quantiles(Summary):
         uncertainty = rescaled(found.uncertainty, slopes, errors**2)
         unmeasured = found.unmeasured | found.domains.unmoved(self._share_errors <= ROUNDING)
         self._share_errors[unmeasured] = np.nan
-        findings = replace(
+        estimation = replace(
             found, estimates=inverse(asked), uncertainty=uncertainty, unmeasured=unmeasured
         )
         super().__init__(
-            replace(shares, findings=findings), f"{self._subject}, {interval} intervals)"
+            replace(shares, estimation=estimation), f"{self._subject}, {interval} intervals)"
         )
 
     def _limits(self, confidence: float) -> tuple[Floats, Floats]:

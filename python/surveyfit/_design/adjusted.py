@@ -1,6 +1,6 @@
 """Linearised variances where the weights were themselves estimated.
 
-With U the pieces and Z the corrections' scores, the influence values are U - ZM, so
+With U the score blocks and Z the corrections' scores, the influence values are U - ZM, so
 
     V = V(U) - Cov(U, Z)M - M'Cov(Z, U) + M'V(Z)M.
 
@@ -23,24 +23,26 @@ from surveyfit._types import Floats
 # What is left of a control total's variance after the subtraction.
 _ROUNDING = 1e-11
 
-Sampling = Callable[[list[_core.Piece], list[_core.Piece]], Products]
-"""The joint covariance of some pieces on the last phase's rows, and others on the first's."""
+Sampling = Callable[[list[_core.ScoreBlock], list[_core.ScoreBlock]], Products]
+"""The joint covariance of some score blocks on the last phase's rows, and others on the first's."""
 
 
 @dataclass
 class _Stack:
-    """The pieces, and beside them each correction's scores, from the last step backwards."""
+    """The score blocks, and beside them each correction's scores, from the last step backwards."""
 
     width: int
-    subsampled: list[_core.Piece]
-    first_phase: list[_core.Piece] = field(default_factory=list)
-    sensitivities: list[tuple[Floats | None, list[_core.Piece]]] = field(default_factory=list)
+    subsampled: list[_core.ScoreBlock]
+    first_phase: list[_core.ScoreBlock] = field(default_factory=list)
+    sensitivities: list[tuple[Floats | None, list[_core.ScoreBlock]]] = field(default_factory=list)
     """In groups, each with the rows in which it still depends on the weights before."""
     mixing: Floats = field(init=False)
 
     def __post_init__(self) -> None:
         self.mixing = np.zeros((0, self.width))
-        self.sensitivities.append((None, [piece.sensitivity() for piece in self.subsampled]))
+        self.sensitivities.append(
+            (None, [score_block.sensitivity() for score_block in self.subsampled])
+        )
 
     @property
     def end(self) -> int:
@@ -49,14 +51,14 @@ class _Stack:
     def add(self, correction: Correction, is_first_phase: bool) -> None:
         require_room([len(correction.inverse), self.end, 6], "The variance after calibration")
         loaded = np.zeros((len(correction.inverse), self.end))
-        for passed, pieces in self.sensitivities:
-            if pieces:
-                own = correction.coefficients(pieces, passed)
+        for passed, score_blocks in self.sensitivities:
+            if score_blocks:
+                own = correction.coefficients(score_blocks, passed)
                 loaded[:, : own.shape[1]] += own
         if correction.passes is not None:
             self.sensitivities = [
-                (correction.passes * (1.0 if passed is None else passed), pieces)
-                for passed, pieces in self.sensitivities
+                (correction.passes * (1.0 if passed is None else passed), score_blocks)
+                for passed, score_blocks in self.sensitivities
             ]
             self.sensitivities.append((None, []))
         added = [correction.scores().shifted(self.end)]
@@ -66,15 +68,19 @@ class _Stack:
                 _core.term_scores(correction.matrix, *correction.first_phase).shifted(self.end)
             )
             self.first_phase.append(added[-1])
-        self.sensitivities[-1][1].extend(piece.sensitivity() for piece in added)
+        self.sensitivities[-1][1].extend(score_block.sensitivity() for score_block in added)
         own = loaded[:, : self.width] - loaded[:, self.width :] @ self.mixing
         self.mixing = np.vstack([self.mixing, own])
 
 
 def adjusted_products(
-    design: BaseDesign, pieces: list[_core.Piece], width: int, lead: int, sampling: Sampling
+    design: BaseDesign,
+    score_blocks: list[_core.ScoreBlock],
+    width: int,
+    lead: int,
+    sampling: Sampling,
 ) -> Products:
-    stack, second, responses = _Stack(width, list(pieces)), design._second_phase, []
+    stack, second, responses = _Stack(width, list(score_blocks)), design._second_phase, []
     for place, step in reversed(list(enumerate(design._steps))):
         if step.correction is not None:
             responses += _response_products(design, place, stack, lead)
@@ -84,11 +90,11 @@ def adjusted_products(
         joint += each.padded(stack.end)
 
     mixing = stack.mixing
-    own, cross = np.split(joint.border[:width], [width - lead], axis=1)
-    half = cross - mixing.T @ joint.border[width:, width - lead :] / 2
+    own, cross = np.split(joint.full_columns[:width], [width - lead], axis=1)
+    half = cross - mixing.T @ joint.full_columns[width:, width - lead :] / 2
     diagonal = joint.diagonal - 2 * np.einsum("ij,ji->i", half[:lead], mixing[:, :lead])
-    border = own - half @ mixing[:, lead:] - (half[lead:] @ mixing).T
-    before, after = Products(joint.diagonal, own), Products(diagonal, border)
+    full_columns = own - half @ mixing[:, lead:] - (half[lead:] @ mixing).T
+    before, after = Products(joint.diagonal, own), Products(diagonal, full_columns)
     is_rounding = np.abs(after.variances()) < _ROUNDING * np.abs(before.variances())
     return after.inflated(np.where(is_rounding, 0.0, 1.0))
 

@@ -10,7 +10,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list, number
-from surveyfit._data.batches import by_row, in_memory
+from surveyfit._data.batches import in_memory, map_batches
 from surveyfit._data.foreign import Orders
 from surveyfit._data.frames import (
     all_rows,
@@ -82,7 +82,9 @@ class BaseDesign(Frozen):
         The other rows stay in the design, so strata and PSUs keep their place in the variance.
         """
         inside = (
-            by_row(np.ones, all_rows(self._data), bool) if self._domain is None else self._domain
+            map_batches(np.ones, all_rows(self._data), bool)
+            if self._domain is None
+            else self._domain
         )
         for condition in conditions:
             flags = evaluate(self._data, condition, "filter")
@@ -91,7 +93,7 @@ class BaseDesign(Frozen):
                     f"The filter on {flags.name!r} gives {flags.dtype} values. "
                     "Use a condition, such as pl.col('age') >= 20."
                 )
-            inside = by_row(_narrowed, inside, flags)
+            inside = map_batches(_narrowed, inside, flags)
         return self._with(_domain=inside)._with_rows()
 
     def with_columns(self, *expressions: Any, **named_expressions: Any) -> Self:
@@ -227,7 +229,9 @@ class BaseDesign(Frozen):
         if df is not None:
             self._stated_df = number("degrees_of_freedom", df, "positive", lambda x: x > 0)
         self._has_weightless_rows = main.count.result() < self._data.height
-        self._weighted = by_row(np.not_equal, main.values, 0) if self._has_weightless_rows else None
+        self._weighted = (
+            map_batches(np.not_equal, main.values, 0) if self._has_weightless_rows else None
+        )
         self._rows = self._weighted_rows()
 
     def _keeping(self, columns: Collection[str]) -> Self:
@@ -236,7 +240,7 @@ class BaseDesign(Frozen):
 
     def _weighted_rows(self) -> Rows:
         masks = [mask for mask in (self._domain, self._weighted) if mask is not None]
-        return by_row(_rows_in_all, *masks) if masks else all_rows(self._data)
+        return map_batches(_rows_in_all, *masks) if masks else all_rows(self._data)
 
     def _with_rows(self) -> Self:
         return self._with(_rows=self._weighted_rows())
@@ -268,11 +272,13 @@ class BaseDesign(Frozen):
 
     @property
     def _domain_rows(self) -> Rows:
-        return all_rows(self._data) if self._domain is None else by_row(rows_where, self._domain)
+        return (
+            all_rows(self._data) if self._domain is None else map_batches(rows_where, self._domain)
+        )
 
     def _with_main_weight(self, rows: Rows) -> Rows:
         """Leave out the rows that have weight only in some replicate, or had before a step."""
-        return by_row(_with_weight, self._weights, rows) if self._has_weightless_rows else rows
+        return map_batches(_with_weight, self._weights, rows) if self._has_weightless_rows else rows
 
     def _count(self, complete: Rows) -> RowCounts:
         """Account for every row, given those of `_rows` that an analysis can use."""
@@ -328,7 +334,7 @@ def require_design(design: object) -> None:
 
 
 def refuse_negative_weights(design: BaseDesign, rows: Rows) -> None:
-    if (lowest := _core.span(design._weights, rows).min) < 0:
+    if (lowest := _core.column_range(design._weights, rows).min) < 0:
         raise SurveyError(
             f"Some weights are negative, down to {lowest:.4g}, and this method needs positive "
             "ones. Calibrate with bounds, or by raking."

@@ -9,7 +9,7 @@ effective number of PSUs, and it needs no PSU labels on a design that has only r
 import numpy as np
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import by_row, recipes_in
+from surveyfit._data.batches import map_batches, recipes_in
 from surveyfit._data.coding import Codes
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, summing
@@ -29,14 +29,14 @@ _SCREENED_ROWS = 1_000
 
 def plan_effective_psus(design: BaseDesign, rows: Rows, groups: Codes | None) -> Plan[Floats]:
     """For each group; NaN for one without weight."""
-    piece = _kernels.group_scores(groups, [ONE], None, rows, design._weights)
-    sizes = summing(_core.cell_totals, [piece])
+    score_block = _kernels.group_scores(groups, [ONE], None, rows, design._weights)
+    sizes = summing(_core.cell_totals, [score_block])
     if not design._stages:
         replicates = design._replicates
         assert replicates is not None
-        by_replicate = replicates.plan_totals([piece])
+        by_replicate = replicates.plan_totals([score_block])
         return Plan(lambda s, each: from_replicates(replicates, s[0], each), sizes, by_replicate)
-    products = plan_stage_products(design._stages[0], [piece], piece.end)
+    products = plan_stage_products(design._stages[0], [score_block], score_block.end)
     return Plan(lambda s, found: _from_variances(s[0], found.diagonal), sizes, products)
 
 
@@ -68,9 +68,9 @@ def moved_together(design: BaseDesign, rows: Rows, groups: Codes | None) -> Flag
     """
     replicates = design._replicates
     assert replicates is not None
-    measures = [ONE, Measure("value", by_row(_probe, design._weights))]
-    pieces = [_kernels.group_scores(groups, measures, None, rows, design._weights)]
-    totals = np.vstack([_kernels.cell_totals(pieces), replicates.totals(pieces)])
+    measures = [ONE, Measure("value", map_batches(_probe, design._weights))]
+    score_blocks = [_kernels.group_scores(groups, measures, None, rows, design._weights)]
+    totals = np.vstack([_kernels.cell_totals(score_blocks), replicates.totals(score_blocks)])
     sizes, sums = totals[:, ::2], totals[:, 1::2]
     means = sums / np.where(sizes == 0, np.nan, sizes)
     return np.asarray(~(np.abs(means - means[0]) > ROUNDING).any(axis=0))

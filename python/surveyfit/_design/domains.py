@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surveyfit import _core
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import Codes
 from surveyfit._data.frames import all_rows
 from surveyfit._data.plans import Plan, all_of
@@ -81,11 +81,11 @@ class Domains:
             return np.full(len(self.index), self.design._fixed_df)
         return np.minimum((self.units - self.reaches[0].strata)[self.index], self.design._most_df)
 
-    def confined(self) -> Flags:
+    def within_one_psu(self) -> Flags:
         """Domains inside one PSU, where a mean or a model would show no sampling error at all."""
-        return self.in_one_psu() & (len(self.design._stages) == 1)
+        return self.within_one_first_stage_unit() & (len(self.design._stages) == 1)
 
-    def in_one_psu(self) -> Flags:
+    def within_one_first_stage_unit(self) -> Flags:
         """Never, if some PSUs were taken with certainty and so truly have no sampling error."""
         stages = self.design._stages
         return (self.units[self.index] == 1) & bool(stages and stages[0].corrections.all())
@@ -136,7 +136,7 @@ class Domains:
     def _rows_of(self, domains: Integers) -> Rows:
         wanted = np.zeros(len(self.units), bool)
         wanted[domains] = True
-        return by_row(_rows_in, self.parts, wanted, all_rows(self.design._data))
+        return map_batches(_rows_in, self.parts, wanted, all_rows(self.design._data))
 
 
 def _rows_in(parts: Sequence[Part], wanted: Flags, height: int) -> Rows:

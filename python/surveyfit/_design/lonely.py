@@ -58,15 +58,17 @@ def refuse_lonely(stage: Stage, strata: Integers) -> NoReturn:
     )
 
 
-def plan_lonely_totals(rule: str, stage: Stage, pieces: "list[_core.Piece]") -> Plan[Floats]:
+def plan_lonely_totals(
+    rule: str, stage: Stage, score_blocks: "list[_core.ScoreBlock]"
+) -> Plan[Floats]:
     """If the rule needs them, a row for each lonely stratum and one for all the others."""
     lonely = np.flatnonzero(stage.lonely)
     if rule != "center" or len(lonely) == 0:
         return known(np.empty(0))
     cell_of_stratum = np.full(len(stage.sizes), len(lonely), np.uint32)
     cell_of_stratum[lonely] = np.arange(len(lonely))
-    cells = Codes(stage.by_row(cell_of_stratum), len(lonely) + 1, cell_of_stratum[:0])
-    return summing(_core.cell_totals, pieces, cells)
+    cells = Codes(stage.expand_to_rows(cell_of_stratum), len(lonely) + 1, cell_of_stratum[:0])
+    return summing(_core.cell_totals, score_blocks, cells)
 
 
 def apply_lonely_rule(

@@ -41,9 +41,9 @@ class SquaredTotals:
     def starts(self) -> np.ndarray:
         return np.arange(0, self.units.count + 1, 2, dtype=np.uint32)
 
-    def products(self, pieces: list[_core.Piece], lead: int) -> Products:
-        found = _core.stage_covariance(self, pieces, lead)
-        return Products(self.sign * found.diagonal, self.sign * found.border)
+    def products(self, score_blocks: list[_core.ScoreBlock], lead: int) -> Products:
+        found = _core.stage_covariance(self, score_blocks, lead)
+        return Products(self.sign * found.diagonal, self.sign * found.full_columns)
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,11 @@ class SecondPhase:
         pairwise = ((1 - fractions) / np.maximum(sizes - 1, 1))[strata.values]
         terms, own = [SquaredTotals.of(strata, pairwise, -1)], np.zeros(len(pairwise))
         for stage in stages:
-            scale, count = stage.by_row(stage.multipliers), stage.by_row(stage.sizes)
-            numbers = stage.by_row(np.arange(len(stage.sizes), dtype=np.uint32))
+            scale, count = (
+                stage.expand_to_rows(stage.multipliers),
+                stage.expand_to_rows(stage.sizes),
+            )
+            numbers = stage.expand_to_rows(np.arange(len(stage.sizes), dtype=np.uint32))
             stratum = Codes(numbers, len(stage.sizes), stage.starts[:0])
             terms.append(SquaredTotals.of(nest([stage.units, strata]), scale * pairwise, 1))
             terms.append(SquaredTotals.of(nest([stratum, strata]), scale * pairwise / count, -1))
@@ -79,9 +82,9 @@ class SecondPhase:
     def after(self, stages: Sequence[Stage]) -> "SecondPhase":
         return SecondPhase.of(self.step, stages, self.strata, self.sizes, self.fractions)
 
-    def products(self, pieces: list[_core.Piece], lead: int) -> Products:
-        """Of pieces on the subsample's rows."""
-        return reduce(add, (term.products(pieces, lead) for term in self.terms))
+    def products(self, score_blocks: list[_core.ScoreBlock], lead: int) -> Products:
+        """Of score blocks on the subsample's rows."""
+        return reduce(add, (term.products(score_blocks, lead) for term in self.terms))
 
 
 def omitted_shares(stages: Sequence[Stage], steps: Sequence[Step]) -> Floats | None:
@@ -93,7 +96,9 @@ def omitted_shares(stages: Sequence[Stage], steps: Sequence[Step]) -> Floats | N
     *earlier, last = (step.selection for step in steps)
     if last is None or not (stages and stages[0].fractions.any()):
         return None
-    fractions = np.maximum(1 - sum(stage.by_row(stage.corrections) for stage in stages), 0.0)
+    fractions = np.maximum(
+        1 - sum(stage.expand_to_rows(stage.corrections) for stage in stages), 0.0
+    )
     for selection in filter(None, earlier):
         fractions = fractions * selection.chances
     shares = fractions * (1 - last.chances) * (last.chances > 0)

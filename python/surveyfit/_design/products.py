@@ -12,23 +12,27 @@ class Products:
     """The diagonal of a symmetric matrix's leading columns, and its other columns whole."""
 
     diagonal: Floats
-    border: Floats
+    full_columns: Floats
 
     @staticmethod
     def of_rows(rows: Floats, lead: int) -> "Products":
         return Products((rows[:, :lead] ** 2).sum(axis=0), rows.T @ rows[:, lead:])
 
     def __add__(self, other: "Products") -> "Products":
-        return Products(self.diagonal + other.diagonal, self.border + other.border)
+        return Products(self.diagonal + other.diagonal, self.full_columns + other.full_columns)
 
     def padded(self, width: int) -> "Products":
         """With further columns of zeros."""
-        return Products(self.diagonal, np.pad(self.border, (0, width - len(self.border))))
+        return Products(
+            self.diagonal, np.pad(self.full_columns, (0, width - len(self.full_columns)))
+        )
 
     def variances(self) -> Floats:
-        return np.concatenate([self.diagonal, np.diag(self.border[len(self.diagonal) :])])
+        return np.concatenate([self.diagonal, np.diag(self.full_columns[len(self.diagonal) :])])
 
     def inflated(self, factors: Floats) -> "Products":
         """With each column's variance multiplied by its factor, and the correlations kept."""
         lead, roots = len(self.diagonal), np.sqrt(factors)
-        return Products(self.diagonal * factors[:lead], self.border * np.outer(roots, roots[lead:]))
+        return Products(
+            self.diagonal * factors[:lead], self.full_columns * np.outer(roots, roots[lead:])
+        )

@@ -10,7 +10,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list, as_numbers, number, one_of
-from surveyfit._data.batches import as_stored, by_row
+from surveyfit._data.batches import as_stored, map_batches
 from surveyfit._data.frames import as_frame, evaluate, expression_errors, numeric
 from surveyfit._data.plans import collecting, share_pass, summing
 from surveyfit._data.rows import refuse_rows, take
@@ -62,14 +62,14 @@ class ReplicateDesign(BaseDesign):
         columns = _replicate_columns(self._data, replicates, main.name)
         scales = _scales(method, len(columns), fay, scale)
         averages = collecting(_check_values, columns, main.values)
-        weighted = by_row(_has_any_weight, main.values, columns)
+        weighted = map_batches(_has_any_weight, main.values, columns)
         count_weighted = summing(np.count_nonzero, weighted)
         share_pass(main.count, averages, count_weighted)
         count_main = main.count.result()
         samples = list(filter(None, averages.result()))
         _check_form(columns, samples[0].typical, samples[0].typical_main, bool(factors))
         if any(sample.has_false_zeros for sample in samples):
-            columns = [by_row(_with_true_zeros, column) for column in columns]
+            columns = [map_batches(_with_true_zeros, column) for column in columns]
         label = f"Fay ({fay:g}) BRR" if fay else method.upper() if len(method) == 3 else method
         base = SuppliedColumns(tuple(columns), bool(factors))
         self._replicates = Replicates(main.values, base, label, scales, center)
@@ -190,7 +190,7 @@ def _check_values(columns: list[pl.Series], main: Floats) -> _Sampled | None:
     sample = np.asarray(weighted[:: max(1, len(weighted) // 256)], np.uint32)
     if len(sample) == 0:
         return None
-    spans = [_core.span(column, sample) for column in columns]
+    spans = [_core.column_range(column, sample) for column in columns]
     typical = sum(span.sum for span in spans) / len(columns) / len(sample)
     has_false_zeros = bool(false_zeros(np.array([span.min for span in spans])).any())
     return _Sampled(typical, float(main[sample].mean()), has_false_zeros)

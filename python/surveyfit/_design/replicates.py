@@ -124,15 +124,15 @@ class Replicates:
     def count(self) -> int:
         return len(self.scales)
 
-    def totals(self, pieces: list[_core.Piece]) -> Floats:
-        """The pieces' totals, with a row for each replicate."""
-        return self.plan_totals(pieces).result()
+    def totals(self, score_blocks: list[_core.ScoreBlock]) -> Floats:
+        """The score blocks' totals, with a row for each replicate."""
+        return self.plan_totals(score_blocks).result()
 
-    def plan_totals(self, pieces: list[_core.Piece]) -> Plan[Floats]:
+    def plan_totals(self, score_blocks: list[_core.ScoreBlock]) -> Plan[Floats]:
         # The totals, the estimates made from them, and their deviations.
-        lengths = [self.count, max(piece.end for piece in pieces), 4]
+        lengths = [self.count, max(score_block.end for score_block in score_blocks), 4]
         require_room(lengths, "The replicates' totals")
-        return summing(_core.replicate_totals, self, pieces, range(self.count))
+        return summing(_core.replicate_totals, self, score_blocks, range(self.count))
 
     def describe(self) -> str:
         scales = self.scales[: self.varied]

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import Streamed, by_row, recipes_in, substitute
+from surveyfit._data.batches import Streamed, map_batches, recipes_in, substitute
 from surveyfit._data.coding import MISSING, Codes, Combinations, encode, nest
 from surveyfit._data.frames import all_rows, evaluate, numeric
 from surveyfit._data.plans import Plan, collecting
@@ -139,7 +139,9 @@ def _for_all_rows(
         if stage.row_strata is None:
             stages.append(replace(stage, units=codes))
         else:
-            values, examples = (by_row(_unit_numbering, codes, n) for n in ("values", "examples"))
+            values, examples = (
+                map_batches(_unit_numbering, codes, n) for n in ("values", "examples")
+            )
             stages.append(replace(stage, units=Codes(values, height, examples), row_strata=codes))
     return stages
 

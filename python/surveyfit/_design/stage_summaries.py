@@ -17,14 +17,16 @@ from surveyfit._types import Floats, Indices, Integers, Rows
 MOST_UNIT_TOTALS = 1 << 25
 
 
-def plan_stage_products(stage: Stage, pieces: list[_core.Piece], lead: int) -> Plan[Products]:
-    """The stage's share of the covariance of the pieces' totals."""
-    width = max(piece.end for piece in pieces)
+def plan_stage_products(
+    stage: Stage, score_blocks: list[_core.ScoreBlock], lead: int
+) -> Plan[Products]:
+    """The stage's share of the covariance of the score blocks' totals."""
+    width = max(score_block.end for score_block in score_blocks)
     cells = stage.row_strata or stage.units
 
     def in_memory() -> Products:
-        found = _core.stage_covariance(*loaded((stage, pieces)), lead)
-        return Products(found.diagonal, found.border)
+        found = _core.stage_covariance(*loaded((stage, score_blocks)), lead)
+        return Products(found.diagonal, found.full_columns)
 
     def between_units(totals: Floats) -> Products:
         means = np.add.reduceat(totals, stage.starts[:-1]) / stage.sizes[:, None]
@@ -35,9 +37,11 @@ def plan_stage_products(stage: Stage, pieces: list[_core.Piece], lead: int) -> P
     if not isinstance(cells.values, Streamed) or cells.count * width > MOST_UNIT_TOTALS:
         return Plan(in_memory)
     if stage.row_strata is not None:
-        return _plan_products_of_rows(stage, stage.row_strata, pieces, lead, width)
+        return _plan_products_of_rows(stage, stage.row_strata, score_blocks, lead, width)
     start = np.zeros((cells.count, width))
-    return Plan(between_units, folding(_add_present, _present_totals, pieces, cells, start=start))
+    return Plan(
+        between_units, folding(_add_present, _present_totals, score_blocks, cells, start=start)
+    )
 
 
 def _add_present(totals: Floats, part: tuple[Integers, Floats]) -> Floats:
@@ -51,13 +55,13 @@ def _compact(codes: Codes) -> tuple[Integers, Codes]:
     return present, codes.restricted(present)
 
 
-def _present_totals(pieces: list[_core.Piece], cells: Codes) -> tuple[Integers, Floats]:
+def _present_totals(score_blocks: list[_core.ScoreBlock], cells: Codes) -> tuple[Integers, Floats]:
     present, own = _compact(cells)
-    return present, _core.cell_totals(pieces, own)
+    return present, _core.cell_totals(score_blocks, own)
 
 
 def _plan_products_of_rows(
-    stage: Stage, strata: Codes, pieces: list[_core.Piece], lead: int, width: int
+    stage: Stage, strata: Codes, score_blocks: list[_core.ScoreBlock], lead: int, width: int
 ) -> Plan[Products]:
     """Where rows are the units, pools the spread within batches with that between them."""
     counts, means = np.zeros(strata.count), np.zeros((strata.count, width))
@@ -71,7 +75,9 @@ def _plan_products_of_rows(
         return products + within + Products.of_rows(gaps * roots[:, None], lead)
 
     start = Products.of_rows(np.zeros((0, width)), lead)
-    return folding(pooled, _spread_of_rows, pieces, strata, stage.multipliers, lead, start=start)
+    return folding(
+        pooled, _spread_of_rows, score_blocks, strata, stage.multipliers, lead, start=start
+    )
 
 
 class _BatchStage:
@@ -81,16 +87,16 @@ class _BatchStage:
 
 
 def _spread_of_rows(
-    pieces: list[_core.Piece], strata: Codes, multipliers: Floats, lead: int
+    score_blocks: list[_core.ScoreBlock], strata: Codes, multipliers: Floats, lead: int
 ) -> tuple[Integers, Indices, Floats, Products]:
     present, own = _compact(strata)
     stage = _BatchStage(own, multipliers[present])
-    found = _core.stage_covariance(stage, pieces, lead)
+    found = _core.stage_covariance(stage, score_blocks, lead)
     return (
         present,
         np.diff(stage.starts),
-        _core.cell_totals(pieces, own),
-        Products(found.diagonal, found.border),
+        _core.cell_totals(score_blocks, own),
+        Products(found.diagonal, found.full_columns),
     )
 
 

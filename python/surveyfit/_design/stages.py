@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import Codes, describe_rows
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Flags, Floats, Indices, Integers, Rows
@@ -50,10 +50,10 @@ class Stage:
     def by_unit(self, by_stratum: Any) -> Any:
         return np.repeat(by_stratum, self.sizes)
 
-    def by_row(self, by_stratum: Any) -> Any:
+    def expand_to_rows(self, by_stratum: Any) -> Any:
         if self.row_strata is not None:
-            return by_row(getitem, by_stratum, self.row_strata.values)
-        return by_row(getitem, self.by_unit(by_stratum), self.units.values)
+            return map_batches(getitem, by_stratum, self.row_strata.values)
+        return map_batches(getitem, self.by_unit(by_stratum), self.units.values)
 
     def name_strata(self, strata: Integers) -> str:
         if self.labels.width == 0:
@@ -78,19 +78,19 @@ def shares_above(above: Sequence[Stage], examples: Indices) -> Floats:
     if not above:
         return np.ones(len(examples))
     parent = above[-1]
-    return parent.by_row(parent.shares * parent.fractions)[examples]
+    return parent.expand_to_rows(parent.shares * parent.fractions)[examples]
 
 
 def implied_weights(stages: list[Stage], everyone: Rows) -> Floats:
     """The inverse of the product of the sampling fractions, where there are any."""
-    weights = by_row(np.ones, everyone)
+    weights = map_batches(np.ones, everyone)
     for stage in stages:
         if not stage.fractions.any():
             continue
         if not stage.fractions.all():
             unknown = stage.name_strata(np.flatnonzero(stage.fractions == 0))
             raise SurveyError(f"The sampling fraction is 0 in {unknown}, so give weights=.")
-        weights = by_row(truediv, weights, stage.by_row(stage.fractions))
+        weights = map_batches(truediv, weights, stage.expand_to_rows(stage.fractions))
     return weights
 
 

@@ -35,16 +35,18 @@ class Correction:
     passes: Floats | None = None
     """Zero where a new weight does not depend on the earlier one, and otherwise one."""
 
-    def scores(self) -> _core.Piece:
-        piece = _core.term_scores(self.matrix, self.rows, self.factor)
+    def scores(self) -> _core.ScoreBlock:
+        score_block = _core.term_scores(self.matrix, self.rows, self.factor)
         if self.sensitivity is None:
-            return piece
-        return piece.with_sensitivity(piece.reweighted(self.sensitivity))
+            return score_block
+        return score_block.with_sensitivity(score_block.reweighted(self.sensitivity))
 
-    def coefficients(self, pieces: list[_core.Piece], passed: Floats | None = None) -> Floats:
+    def coefficients(
+        self, score_blocks: list[_core.ScoreBlock], passed: Floats | None = None
+    ) -> Floats:
         loading = self.loading if passed is None else self.loading * passed
         loadings = _core.term_scores(self.matrix, self.rows, loading)
-        return self.inverse @ _core.row_products(loadings, pieces)
+        return self.inverse @ _core.row_products(loadings, score_blocks)
 
 
 @dataclass(frozen=True)

@@ -24,43 +24,50 @@ from surveyfit._types import Floats
 _LEAST_LEFT, _FEWEST_DF = 0.5, 8
 
 
-def side_by_side(pieces: Sequence[_core.Piece]) -> list[_core.Piece]:
-    placed: list[_core.Piece] = []
-    for piece in pieces:
-        placed.append(piece.shifted(placed[-1].end if placed else 0))
+def side_by_side(score_blocks: Sequence[_core.ScoreBlock]) -> list[_core.ScoreBlock]:
+    placed: list[_core.ScoreBlock] = []
+    for score_block in score_blocks:
+        placed.append(score_block.shifted(placed[-1].end if placed else 0))
     return placed
 
 
-def covariance_of_totals(pieces: list[_core.Piece], domains: Domains) -> Floats:
-    """The linearised covariance of the pieces' column totals. `domains` has one per column."""
-    return products_of_totals(pieces, domains, 0).border
+def covariance_of_totals(score_blocks: list[_core.ScoreBlock], domains: Domains) -> Floats:
+    """The linearised covariance of the scores' column totals. `domains` has one per column."""
+    return products_of_totals(score_blocks, domains, 0).full_columns
 
 
-def products_of_totals(pieces: list[_core.Piece], domains: Domains, lead: int) -> Products:
+def products_of_totals(
+    score_blocks: list[_core.ScoreBlock], domains: Domains, lead: int
+) -> Products:
     """`covariance_of_totals`, with only the diagonal among the first `lead` columns."""
-    return plan_products(domains.design, pieces, known(domains), lead).result()
+    return plan_products(domains.design, score_blocks, known(domains), lead).result()
 
 
 def plan_products(
-    design: BaseDesign, pieces: list[_core.Piece], domains: Plan[Domains], lead: int
+    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], lead: int
 ) -> Plan[Products]:
     if design._second_phase is not None:
-        return Plan(lambda domains: _two_phase_products(pieces, domains, lead), domains)
+        return Plan(lambda domains: _two_phase_products(score_blocks, domains, lead), domains)
     if any(step.correction is not None for step in design._steps):
-        return Plan(lambda domains: _products(pieces, domains, lead), domains)
-    return _plan_stage_products(design, pieces, domains, lead)
+        return Plan(lambda domains: _products(score_blocks, domains, lead), domains)
+    return _plan_stage_products(design, score_blocks, domains, lead)
 
 
 def _products(
-    pieces: list[_core.Piece], domains: Domains, lead: int, with_second_phase: bool = True
+    score_blocks: list[_core.ScoreBlock],
+    domains: Domains,
+    lead: int,
+    with_second_phase: bool = True,
 ) -> Products:
     """For rows in memory."""
     design = domains.design
     corrections = [step.correction for step in design._steps if step.correction is not None]
 
-    def sampling(subsampled: list[_core.Piece], first_phase: list[_core.Piece]) -> Products:
+    def sampling(
+        subsampled: list[_core.ScoreBlock], first_phase: list[_core.ScoreBlock]
+    ) -> Products:
         every, columns = [*subsampled, *first_phase], domains
-        width = max(piece.end for piece in every)
+        width = max(score_block.end for score_block in every)
         if corrections:
             columns = Domains.of(design, [(corrections[0].rows, None)]).repeated(width)
         products = _plan_stage_products(design, every, known(columns), lead).result()
@@ -69,17 +76,19 @@ def _products(
         return products
 
     if not corrections:
-        return sampling(pieces, [])
-    return adjusted_products(design, pieces, len(domains.index), lead, sampling)
+        return sampling(score_blocks, [])
+    return adjusted_products(design, score_blocks, len(domains.index), lead, sampling)
 
 
-def _two_phase_products(pieces: list[_core.Piece], domains: Domains, lead: int) -> Products:
+def _two_phase_products(
+    score_blocks: list[_core.ScoreBlock], domains: Domains, lead: int
+) -> Products:
     """The unbiased formula subtracts from the spread between PSUs, and what is left may be noise.
 
     By Satterthwaite's rule, its degrees of freedom shrink with the square of the share left.
     """
-    products = _products(pieces, domains, lead)
-    between = _products(pieces, domains, lead, with_second_phase=False).variances()
+    products = _products(score_blocks, domains, lead)
+    between = _products(score_blocks, domains, lead, with_second_phase=False).variances()
     left = np.maximum(products.variances(), 0) / np.where(between > 0, between, np.nan)
     if ((left < _LEAST_LEFT) & (domains.degrees_of_freedom() * left**2 < _FEWEST_DF)).any():
         warn(
@@ -91,7 +100,7 @@ def _two_phase_products(pieces: list[_core.Piece], domains: Domains, lead: int) 
 
 
 def _plan_stage_products(
-    design: BaseDesign, pieces: list[_core.Piece], domains: Plan[Domains], lead: int
+    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], lead: int
 ) -> Plan[Products]:
     def combined(domains: Domains, by_stage: list[Products], totals: list[Floats]) -> Products:
         parts = []
@@ -103,8 +112,8 @@ def _plan_stage_products(
         return reduce(add, parts)
 
     rule = design._lonely_psu
-    by_stage = all_of(plan_stage_products(stage, pieces, lead) for stage in design._stages)
-    totals = all_of(plan_lonely_totals(rule, stage, pieces) for stage in design._stages)
+    by_stage = all_of(plan_stage_products(stage, score_blocks, lead) for stage in design._stages)
+    totals = all_of(plan_lonely_totals(rule, stage, score_blocks) for stage in design._stages)
     return Plan(combined, domains, by_stage, totals)
 
 
@@ -152,7 +161,7 @@ class Known(Uncertainty):
 
 
 @dataclass(frozen=True)
-class Deferred(Uncertainty):
+class OnDemand(Uncertainty):
     """Variances now, and the whole matrix only if it is asked for."""
 
     diagonal: Floats

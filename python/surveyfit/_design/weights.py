@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.frames import all_rows, evaluate_described, numeric, output_name
 from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import refuse_rows, take
@@ -31,9 +31,9 @@ class MainWeights:
 
 def read_weights(frame: pl.DataFrame, column: Column) -> MainWeights:
     series = numeric(evaluate_described(frame, column, "weights"), "weights")
-    name, weights = output_name(column, series), by_row(take, series, all_rows(frame))
+    name, weights = output_name(column, series), map_batches(take, series, all_rows(frame))
     if series.dtype == pl.Float64:
-        weights = by_row(with_true_zeros, weights)
+        weights = map_batches(with_true_zeros, weights)
 
     def some(count: int) -> int:
         if count == 0:
@@ -57,7 +57,7 @@ def with_true_zeros(weights: Floats) -> Floats:
 
 
 def _count_valid(series: pl.Series, name: str, weights: Floats) -> int:
-    span = _core.span(weights, len(weights))
+    span = _core.column_range(weights, len(weights))
     if not (np.isfinite(span.sum) and span.min >= 0):
         drop = (
             "Drop those rows before declaring the design, as in "

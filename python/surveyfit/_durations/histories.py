@@ -68,7 +68,7 @@ class Histories:
         self.require_events(rows)
 
     def require_events(self, rows: Rows) -> None:
-        if _core.span(self.event, rows).max == 0:
+        if _core.column_range(self.event, rows).max == 0:
             raise SurveyError(
                 f"There are no events: {self.event.name!r} is false or 0 in every row. "
                 "Check its coding, or widen the domain."

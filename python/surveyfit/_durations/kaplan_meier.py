@@ -13,17 +13,17 @@ from surveyfit._arguments import one_of, read_points
 from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import MISSING
 from surveyfit._data.groups import By
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.sample import Sample
-from surveyfit._design.variance import Deferred, Replicated
+from surveyfit._design.variance import OnDemand, Replicated
 from surveyfit._display.charts import draw_survival
 from surveyfit._durations.histories import Histories
 from surveyfit._durations.product_limit import ProductLimit
 from surveyfit._durations.regression import cox
 from surveyfit._durations.ties import slack
+from surveyfit._engine.inference.term_tests import METHODS
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._regression.term_tests import METHODS
-from surveyfit._results.blocks import Block, stack
+from surveyfit._results.blocks import GroupEstimates, stack
 from surveyfit._results.combining import Combinable
 from surveyfit._results.contrasts import combine
 from surveyfit._results.distributions import t_multiplier
@@ -57,12 +57,12 @@ def kaplan_meier(
         by: Columns whose combinations are the groups.
     """
     histories, points, notes = Histories.of(design, time, event, entry), read_points(at), Notes()
-    sample = Sample.complete(design, histories.columns, by)
+    sample = AnalysisRows.of(design).complete(histories.columns, by)
     histories.check(sample.rows)
 
-    def estimate(rows: Rows) -> Block:
+    def estimate(rows: Rows) -> GroupEstimates:
         sets = histories.risk_sets(rows)
-        last = _core.span(histories.time, design._with_main_weight(rows)).max
+        last = _core.column_range(histories.time, design._with_main_weight(rows)).max
         times = sets.times[1:] if points is None else points
         times = times if len(times) else np.array([last])
         # A curve's own times are exact.
@@ -71,14 +71,14 @@ def kaplan_meier(
 
     made = sample.each(estimate, notes)
     labels = [pl.Series("time", [None] if points is None else points, pl.Float64)]
-    blocks = {group: block or Block.empty(design, labels) for group, block in made.items()}
-    if any(isinstance(block.uncertainty, Deferred) for block in blocks.values()):
+    blocks = {group: block or GroupEstimates.empty(design, labels) for group, block in made.items()}
+    if any(isinstance(block.uncertainty, OnDemand) for block in blocks.values()):
         blocks = {group: _deferred(block) for group, block in blocks.items()}
     title = f"Kaplan-Meier estimate of P({histories.time.name} > time)"
     return Survival(sample, histories, blocks, title, notes, points is None)
 
 
-def _deferred(block: Block) -> Block:
+def _deferred(block: GroupEstimates) -> GroupEstimates:
     """Groups stack only if all keep their replicates, or none does."""
     own = block.uncertainty
     return (
@@ -99,9 +99,9 @@ class Survival(Estimates):
 
     def __init__(
         self,
-        sample: Sample,
+        sample: AnalysisRows,
         histories: Histories,
-        blocks: dict[int, Block],
+        blocks: dict[int, GroupEstimates],
         title: str,
         notes: Notes,
         is_whole: bool,
@@ -117,7 +117,7 @@ class Survival(Estimates):
             at_risk.append(np.full(len(times), -1))
             if no_events.any():
                 at_risk[-1][no_events] = histories.count_at_risk(own, times[no_events])
-            self._ends.append(_core.span(histories.time, own).max if is_whole else np.nan)
+            self._ends.append(_core.column_range(histories.time, own).max if is_whole else np.nan)
         # For each time before the first event; -1 for the others.
         self._at_risk = np.concatenate(at_risk)
         super().__init__(stack(sample.groups, blocks), title, sample.facts(), notes)

@@ -9,11 +9,11 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._data.terms import KernelTerms
 from surveyfit._durations.histories import RiskSets
-from surveyfit._regression.families import Mapping
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import solver_errors
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.solution import Solution
+from surveyfit._engine.models.families import Mapping
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import solver_errors
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.solution import Solution
 
 REMEDY = "A predictor may order the times perfectly: drop it, or merge sparse levels."
 _COX_REMEDY = f"{REMEDY} Centre one that lies far apart in different baseline strata."
@@ -47,7 +47,7 @@ class CoxOutcome:
 
 
 @dataclass(frozen=True)
-class FittedCox(FittedModel):
+class FittedCox(GroupFit):
     outcome: CoxOutcome
 
     @property

@@ -15,7 +15,7 @@ from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Known, Replicated, Uncertainty
 from surveyfit._durations.histories import RiskSets
 from surveyfit._errors import SurveyError
-from surveyfit._results.blocks import Block, Linearisation, covariance_of
+from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.combining import Combinable
 from surveyfit._results.contrasts import combine
 from surveyfit._types import Floats, Integers
@@ -48,7 +48,7 @@ class ProductLimit:
     def domain(self) -> Domains:
         return Domains.of(self.design, [(self.sets.rows, None)])
 
-    def block(self, times: Floats, last: float, slack: Floats | float) -> Block:
+    def block(self, times: Floats, last: float, slack: Floats | float) -> GroupEstimates:
         """After the `last` exit the curve is unknown, unless it has reached zero.
 
         A stored time within the `slack` of one of the `times` is that time.
@@ -67,8 +67,8 @@ class ProductLimit:
                 partial(self._covariance, slots),
                 partial(self._combined_covariance, slots),
             )
-        unmeasured = self.domain.confined() | (estimates == 0)
-        return Block(
+        unmeasured = self.domain.within_one_psu() | (estimates == 0)
+        return GroupEstimates(
             [pl.Series("time", times)],
             estimates,
             self.domain,
@@ -90,8 +90,8 @@ class ProductLimit:
 
     def _linearise_combined(self, slots: Integers, combinations: Floats) -> Linearisation:
         used = combinations.any(axis=0)
-        pieces, jacobian = self._linearise(slots[used])
-        return pieces, combinations[:, used] @ jacobian
+        score_blocks, jacobian = self._linearise(slots[used])
+        return score_blocks, combinations[:, used] @ jacobian
 
     def _uncertainty(self, slots: Integers) -> Uncertainty:
         if (replicates := self.design._replicates) is None:
@@ -134,21 +134,21 @@ class ProductLimit:
         interval_of_slot = np.searchsorted(edges, np.arange(len(self.survival))).astype(np.uint32)
         exits, entries = sets.exits[indexer(sets.rows)], sets.entries[indexer(sets.rows)]
         leaving = take(sets.events, sets.rows) * self.jumps[exits] - self.drifts[exits]
-        pieces = []
+        score_blocks = []
         for by_row, values, sign in (
             (sets.exits, leaving, 1),
             (sets.entries, self.drifts[entries], -1),
         ):
             groups = Codes(interval_of_slot[by_row], len(edges) + 1, by_row[:0])
             measure = Measure("value", in_all_rows(sign * values, sets.rows, height))
-            pieces.append(
+            score_blocks.append(
                 _core.group_scores(
                     groups, [measure, ONE], None, sets.rows, sign * self.design._weights
                 )
             )
         passed = np.arange(len(edges) + 1) <= np.searchsorted(edges, slots)[:, None]
         slopes = np.stack([passed, ~passed * -self.drifts[slots, None]], axis=2)
-        return pieces, -self.survival[slots, None] * slopes.reshape(len(slots), -1)
+        return score_blocks, -self.survival[slots, None] * slopes.reshape(len(slots), -1)
 
 
 def _too_many_times() -> SurveyError:

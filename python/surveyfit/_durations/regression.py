@@ -15,13 +15,13 @@ from surveyfit._data.terms import KernelTerms
 from surveyfit._design.base import BaseDesign
 from surveyfit._durations.histories import Histories
 from surveyfit._durations.models import REMEDY, CoxOutcome, FittedCox
+from surveyfit._engine.inference.fit import Fit, FitOptions
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import FittedLikelihood, Likelihood, Start
+from surveyfit._engine.models.model_rows import ModelSample, read_formula
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.layout import Layout
-from surveyfit._regression.fit import Fit, FitOptions
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.likelihood import FittedLikelihood, Likelihood, Start
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.sample import ModelSample, read_formula
 from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Rows
 
@@ -74,7 +74,7 @@ def cox(
     baselines = Groups.of(design._data, strata)
     if not parsed.terms:
         raise SurveyError("A Cox model needs a predictor. For the curve alone, use kaplan_meier.")
-    sample = ModelSample.of(
+    sample = ModelSample.read(
         design, parsed, [*histories.columns, *map(Categories.of, baselines.columns)], by
     )
     facts = {"Baseline strata": listing(baselines.names)} if as_list(strata) else {}
@@ -111,7 +111,7 @@ def survival_regression(
     options = FitOptions.of(design, df_method, False)
     histories = Histories.of(design, time, event, entry)
     parsed = read_formula(design, formula, outcome=False, besides=[time, event, entry, by])
-    sample = ModelSample.of(design, parsed, histories.columns, by)
+    sample = ModelSample.read(design, parsed, histories.columns, by)
     remedy = "The model is of log time: add half the unit of measurement, or use cox."
     refuse_rows(
         histories.time,
@@ -147,7 +147,7 @@ def survival_regression(
 def _fit(
     sample: ModelSample,
     histories: Histories,
-    solve: Callable[[Layout, KernelTerms, Rows], FittedModel],
+    solve: Callable[[Layout, KernelTerms, Rows], GroupFit],
     options: FitOptions,
     kind: str,
     facts: dict[str, str],
@@ -155,7 +155,7 @@ def _fit(
     design, notes = sample.design, Notes()
     histories.check(sample.rows)
 
-    def fit_group(layout: Layout, rows: Rows) -> FittedModel:
+    def fit_group(layout: Layout, rows: Rows) -> GroupFit:
         histories.require_events(design._with_main_weight(rows))
         model = solve(layout, layout.bind(sample.values), rows)
         if model.solution.rank == 0:

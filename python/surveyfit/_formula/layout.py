@@ -9,7 +9,7 @@ from operator import itemgetter
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import Categories, labels
 from surveyfit._data.plans import share_pass
 from surveyfit._data.rows import take
@@ -46,8 +46,8 @@ class Layout:
                 factors.append(KernelFactor.of(value.codes, places, count))
             elif variable in self.expansions:
                 expansion = self.expansions[variable]
-                columns = by_row(expansion.columns, value)
-                numbers.extend(by_row(itemgetter(k), columns) for k in range(expansion.width))
+                columns = map_batches(expansion.columns, value)
+                numbers.extend(map_batches(itemgetter(k), columns) for k in range(expansion.width))
             else:
                 numbers.append(value)
         return KernelTerms(numbers, factors, self.terms)

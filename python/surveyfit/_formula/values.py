@@ -6,7 +6,7 @@ from functools import partial, reduce
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import Categories, Codes, label, labels
 from surveyfit._data.frames import (
     evaluate_described,
@@ -31,7 +31,7 @@ def evaluate_variable(variable: Variable, frame: pl.DataFrame, rows: Rows) -> pl
     require_columns(frame, variable.columns, "the formula")
     if variable.expression is None:
         return frame.get_column(variable.columns[0])
-    return by_row(_compute, variable, subset(frame, variable.columns), rows)
+    return map_batches(_compute, variable, subset(frame, variable.columns), rows)
 
 
 def compute(variable: Variable, expression: pl.Expr | None, inputs: pl.DataFrame) -> pl.Series:
@@ -48,7 +48,7 @@ def evaluate_offset(
     parts = [evaluate_variable(variable, frame, rows) for variable in variables]
     parts += [] if given is None else [evaluate_described(frame, given, "offset")]
     numbers = [numeric(part, "offset") for part in parts]
-    return reduce(partial(by_row, _added), numbers) if numbers else None
+    return reduce(partial(map_batches, _added), numbers) if numbers else None
 
 
 def _added(first: pl.Series, second: pl.Series) -> pl.Series:

@@ -7,15 +7,15 @@ from surveyfit._arguments import one_of, random_seed, whole_number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.models.families import Response
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm, solver_errors
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
 from surveyfit._informative.posterior import Posterior
 from surveyfit._informative.priors import PRIORS, Prior
 from surveyfit._informative.weight_strata import split_by_weight, summarise_strata
 from surveyfit._progress import in_lots
-from surveyfit._regression.families import Response
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm, solver_errors
 from surveyfit._regression.glm import GlmProblem
 from surveyfit._types import Column, Floats, Indices
 
@@ -156,10 +156,12 @@ def _check_strata(
 
 def _standardiser(model: FittedGlm) -> Floats:
     """From the coefficients of standardised columns to those of the model's own."""
-    solution, piece = model.solution, _core.term_scores(model.matrix, model.rows, None)
+    solution, score_block = model.solution, _core.term_scores(model.matrix, model.rows, None)
     back = np.linalg.inv(solution.transform[~solution.aliased])
-    means = _core.cell_totals([piece])[0] / model.size * model.layout.formula.intercept
-    covariance = _core.row_products(piece, [piece]) / model.size - np.outer(means, means)
+    means = _core.cell_totals([score_block])[0] / model.size * model.layout.formula.intercept
+    covariance = _core.row_products(score_block, [score_block]) / model.size - np.outer(
+        means, means
+    )
     spreads = np.sqrt(np.abs(np.diag(back.T @ covariance @ back)))
     if not model.layout.formula.intercept:
         return np.diag(1 / spreads)

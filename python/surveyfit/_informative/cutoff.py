@@ -12,9 +12,9 @@ from surveyfit._data.rows import take
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._display.result import Table, nullable
 from surveyfit._display.summaries import Heading
+from surveyfit._engine.inference.term_tests import find_columns
 from surveyfit._errors import SurveyError
 from surveyfit._regression.glm import glm
-from surveyfit._regression.term_tests import find_columns
 from surveyfit._types import Column
 from surveyfit._weighting.trimming import trim
 

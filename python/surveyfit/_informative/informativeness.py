@@ -11,18 +11,18 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._engine.inference.term_tests import run_test
+from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout, lay_out
 from surveyfit._formula.variables import Variable
 from surveyfit._informative.problems import Problem, read_problem
 from surveyfit._regression.auxiliary import Auxiliary, crossed
-from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.term_tests import run_test
 from surveyfit._regression.weight_model import WeightModel, WeightTerms, read_weight_model
 from surveyfit._results.blocks import uncertainty_of_totals
-from surveyfit._results.tests import Outcome, Tests, not_a_unit_test, wald_test
+from surveyfit._results.tests import TestResult, Tests, not_a_unit_test, wald_test
 from surveyfit._types import Column, Floats, Rows
 
 METHODS = {
@@ -72,7 +72,7 @@ def test_informative(
         family == "gaussian"
         and model.dispersion <= (1e-13 * np.abs(model.solution.working).max()) ** 2
     ):
-        outcome = Outcome.unknown("The model fits every row exactly")
+        outcome = TestResult.unknown("The model fits every row exactly")
     elif method == "dumouchel_duncan":
         outcome = _test_weight_terms(problem, layout, rows, unit)
     else:
@@ -91,15 +91,15 @@ def test_informative(
 class _GapTest:
     """Tests that some values are uncorrelated with the stabilised weights less one."""
 
-    model: FittedModel
+    model: GroupFit
     unit: FitWeights
     gaps: Floats
 
-    def of_scores(self) -> Outcome:
+    def of_scores(self) -> TestResult:
         """The book's equation 12.21, which this equals on unstratified, unclustered rows."""
         return self._test(self.model.own_scores())
 
-    def of_residuals(self) -> Outcome:
+    def of_residuals(self) -> TestResult:
         assert isinstance(self.model, FittedGlm)
         rows, residuals = self.model.rows, self.model.row_values("response")
         # In other families, higher moments vary with the predictors as the weights do.
@@ -109,28 +109,30 @@ class _GapTest:
         matrix = KernelMatrix(KernelTerms.side_by_side(columns))
         return self._test(_core.term_scores(matrix, rows, None))
 
-    def _test(self, values: _core.Piece) -> Outcome:
+    def _test(self, values: _core.ScoreBlock) -> TestResult:
         model, gaps = self.model, in_all_rows(self.gaps, self.model.rows, len(self.unit.values))
         df, ratios = model.domain.degrees_of_freedom().item(), gaps + 1
-        piece = values.reweighted(gaps).with_sensitivity(values.reweighted(ratios))
+        score_block = values.reweighted(gaps).with_sensitivity(values.reweighted(ratios))
         # Directions without any variation by row are not tested; those lost to clustering are.
-        products = _core.row_products(piece, [piece])
+        products = _core.row_products(score_block, [score_block])
         roots = np.sqrt(np.diag(_core.row_products(values, [values])))
         scales = 1 / np.where(roots > 0, roots, np.inf)
         sizes, vectors = np.linalg.eigh(products * np.outer(scales, scales))
         directions = vectors[:, sizes > max(1e-11 * sizes[-1], _ROUNDING**2)].T * scales
         if len(directions) == 0:
-            return Outcome.unknown(_IGNORABLE, 0, df)
-        totals = directions @ _core.cell_totals([piece])[0]
+            return TestResult.unknown(_IGNORABLE, 0, df)
+        totals = directions @ _core.cell_totals([score_block])[0]
         replicates = self.unit.replicates and self.unit.replicates.times(gaps)
         moves = adjustment_effects(model.design, [values], ratios)
         covariance = uncertainty_of_totals(
-            ([piece], directions), model.domain, replicates, moves
+            ([score_block], directions), model.domain, replicates, moves
         ).covariance()
         return wald_test(totals, covariance, df, adjusted=True)
 
 
-def _test_weight_terms(problem: Problem, layout: Layout, rows: Rows, unit: FitWeights) -> Outcome:
+def _test_weight_terms(
+    problem: Problem, layout: Layout, rows: Rows, unit: FitWeights
+) -> TestResult:
     sample, weight = problem.sample, Variable("the weight", "weight", "weight", ())
     formula = replace(
         sample.formula,
@@ -144,5 +146,5 @@ def _test_weight_terms(problem: Problem, layout: Layout, rows: Rows, unit: FitWe
     # The Wald form rejects far too often, as the largest weights have high leverage.
     found = run_test(model, added, "adjusted_score", "design")
     if found.df == 0:
-        return Outcome.unknown(_IGNORABLE, 0, found.denominator_df)
+        return TestResult.unknown(_IGNORABLE, 0, found.denominator_df)
     return replace(found, design_effects=None)

@@ -12,7 +12,7 @@ from surveyfit._display.result import nullable
 from surveyfit._errors import Notes
 from surveyfit._informative.convergence import diagnose
 from surveyfit._results.contrasts import read_contrast
-from surveyfit._results.estimates import Estimates, Findings
+from surveyfit._results.estimates import Estimates, Estimation
 from surveyfit._types import Floats
 
 _HIGHEST_R_HAT = 1.05
@@ -39,8 +39,10 @@ class Posterior(Estimates):
             each + 0 * means for each in diagnose(np.nan_to_num(draws))
         )
         covariance = Known(np.atleast_2d(np.cov(self._pooled.T)))
-        findings = Findings(keys, means, covariance, domain.repeated(count), np.full(count, np.inf))
-        super().__init__(findings, title, facts, notes)
+        estimation = Estimation(
+            keys, means, covariance, domain.repeated(count), np.full(count, np.inf)
+        )
+        super().__init__(estimation, title, facts, notes)
 
     def draws(self) -> pl.DataFrame:
         """A row for each draw, with its `.chain` and a column for each estimate."""

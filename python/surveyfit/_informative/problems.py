@@ -2,9 +2,9 @@
 
 from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.models.families import Response
 from surveyfit._errors import SurveyError
 from surveyfit._regression.categorical import ClassProblem
-from surveyfit._regression.families import Response
 from surveyfit._regression.glm import GlmProblem
 from surveyfit._types import Column
 

@@ -16,21 +16,21 @@ from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, take, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.inference.fit import Fit, FitOptions
+from surveyfit._engine.models.families import Mapping
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.nuisance import Equations, Nuisance
+from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
 from surveyfit._informative.problems import Problem, read_problem
 from surveyfit._informative.selection import SELECTIONS, Selection, negative_chance
 from surveyfit._regression.auxiliary import Auxiliary
 from surveyfit._regression.categorical import ClassProblem
-from surveyfit._regression.families import Mapping
-from surveyfit._regression.fit import Fit, FitOptions
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.glm import GlmProblem
 from surveyfit._regression.glm_fit import GlmFit
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.nuisance import Equations, Nuisance
-from surveyfit._regression.solution import generalised_inverse
 from surveyfit._types import Column, Floats, Rows
 
 _MOST_ROUNDS = 300
@@ -72,7 +72,7 @@ def sample_likelihood(
     problem = read_problem(design._about_model(notes), formula, family, offset=offset, by=by)
     unit = FitWeights.unit(design)
 
-    def solve(layout: Layout, rows: Rows) -> FittedModel:
+    def solve(layout: Layout, rows: Rows) -> GroupFit:
         auxiliary = Auxiliary.of(problem.sample, layout, rows, problem.y, problem.offset)
         outcomes = _outcomes(problem, auxiliary.rows)
         chosen = Selection.fit(auxiliary, kind, selection_predictors, outcomes, unit, notes)
@@ -115,11 +115,11 @@ def _with_offset(
 
 def _fit_classes(
     problem: Problem, layout: Layout, selection: Selection, unit: FitWeights
-) -> tuple[FittedModel, Nuisance]:
+) -> tuple[GroupFit, Nuisance]:
     """Selection adds the log ratio of two classes' chances to their log odds."""
     rows, (logs, derivatives) = selection.model.rows, selection.log_chances()
     shifts = logs[1:] - logs[0]
-    model: FittedModel
+    model: GroupFit
     if isinstance(problem, GlmProblem):
         model = _with_offset(problem, layout, rows, shifts[0], unit)
         predictors = model.row_values("linear")[:, None]
@@ -143,7 +143,7 @@ def _fit_classes(
 
 def _fit_number(
     problem: GlmProblem, layout: Layout, selection: Selection, unit: FitWeights
-) -> tuple[FittedModel, Nuisance]:
+) -> tuple[GroupFit, Nuisance]:
     """Alternates between the coefficients, and the variance and offset that they imply."""
     rows, (intercepts, at_one) = selection.model.rows, selection.predictors
     is_gaussian, y = problem.response.family == "gaussian", take(problem.y, rows)
@@ -186,7 +186,7 @@ def _stack_equations(
     _, first_first, first_second, first_d, first_yd, second_second, second_d, second_yd = moments
     known = selection.estimable.all(axis=0)
 
-    def times_columns(values: Floats) -> _core.Piece:
+    def times_columns(values: Floats) -> _core.ScoreBlock:
         return _core.term_scores(model.matrix, rows, in_all_rows(values, rows, height))
 
     columns = _core.term_scores(model.matrix, rows, None)

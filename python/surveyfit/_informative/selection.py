@@ -9,12 +9,12 @@ from surveyfit import _core
 from surveyfit._data.coding import Categories
 from surveyfit._data.rows import in_all_rows, refuse_rows, take
 from surveyfit._data.terms import KernelMatrix
+from surveyfit._engine.models.families import Outcome
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.nuisance import Equations
 from surveyfit._errors import Notes, SurveyError, counted
 from surveyfit._regression.auxiliary import Auxiliary, crossed
-from surveyfit._regression.families import Outcome
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.nuisance import Equations
 from surveyfit._results.distributions import expit, special
 from surveyfit._types import Flags, Floats
 

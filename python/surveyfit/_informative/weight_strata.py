@@ -12,8 +12,8 @@ from surveyfit._data.coding import encode
 from surveyfit._data.frames import evaluate
 from surveyfit._data.rows import require_known, row_numbers, take
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
+from surveyfit._engine.models.fitted_glm import FittedGlm
 from surveyfit._errors import SurveyError
-from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._types import Column, Floats, Indices, Rows
 
 MOST_STRATA = 100

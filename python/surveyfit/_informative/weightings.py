@@ -9,10 +9,10 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Result
 from surveyfit._display.summaries import Heading
+from surveyfit._engine.inference.fit import Fit
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._informative.informativeness import test_informative
 from surveyfit._regression.categorical import multinomial
-from surveyfit._regression.fit import Fit
 from surveyfit._regression.glm import glm
 from surveyfit._regression.reweighting import weightings_for
 from surveyfit._regression.weight_model import WeightModel

@@ -15,16 +15,16 @@ from surveyfit._data.rows import in_all_rows, indexer, refuse_rows, row_numbers,
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign, refuse_negative_weights, require_design
 from surveyfit._design.variance import Known
+from surveyfit._engine.models.families import Response
+from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
 from surveyfit._memory import require_room
 from surveyfit._multilevel.random_intercept import Levels, RandomIntercept, fit_random_intercept
-from surveyfit._regression.families import Response
-from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
 from surveyfit._regression.glm import GlmProblem
 from surveyfit._results.blocks import uncertainty_of_totals
 from surveyfit._results.distributions import t_multiplier
-from surveyfit._results.estimates import Findings, TestedEstimates
+from surveyfit._results.estimates import Estimation, TestedEstimates
 from surveyfit._types import Column, Floats, Indices, Rows
 
 _ROUNDING = 1e-6
@@ -39,10 +39,15 @@ class MixedFit(TestedEstimates):
     """Coefficients, and then the two variances."""
 
     def __init__(
-        self, findings: Findings, title: str, facts: dict[str, str], notes: Notes, group_df: float
+        self,
+        estimation: Estimation,
+        title: str,
+        facts: dict[str, str],
+        notes: Notes,
+        group_df: float,
     ) -> None:
         self._group_df = group_df
-        super().__init__(findings, title, facts, notes)
+        super().__init__(estimation, title, facts, notes)
 
     def _limits(self, confidence: float) -> tuple[Floats, Floats]:
         """The groups' variance is skewed, so its interval is made on the log scale."""
@@ -125,22 +130,22 @@ def mixed(
     fit = fit_random_intercept(start, Levels(groups, upper, totals * scales))
     estimates = fit.estimates
 
-    def piece_of(values: Floats, factors: Floats) -> _core.Piece:
+    def piece_of(values: Floats, factors: Floats) -> _core.ScoreBlock:
         columns = [in_all_rows(each, rows, height) for each in values.T]
         return _core.term_scores(KernelMatrix(KernelTerms.side_by_side(columns)), rows, factors)
 
     # A group's influence is spread over its rows, so that any design can total it.
-    piece = piece_of((fit.influence / totals[:, None])[own], design._weights)
+    score_block = piece_of((fit.influence / totals[:, None])[own], design._weights)
     moves: Floats | float = 0.0
     if any(step.correction for step in design._steps):
         slopes = _sensitivities(fit, own, weights, scaling, group_weights is None)
-        piece = piece.with_sensitivity(piece_of(slopes, np.ones(height)))
-        moves = adjustment_effects(design, [piece.sensitivity()])
+        score_block = score_block.with_sensitivity(piece_of(slopes, np.ones(height)))
+        moves = adjustment_effects(design, [score_block.sensitivity()])
     replicates = FitWeights.unit(design).times(design._weights).replicates
-    linearisation = [piece], np.eye(len(estimates))
+    linearisation = [score_block], np.eye(len(estimates))
     uncertainty = uncertainty_of_totals(linearisation, start.domain, replicates, moves)
     names = [*start.layout.labels, f"var({labels.series.name})", "var(residual)"]
-    unmeasured = np.full(len(names), start.domain.confined().item())
+    unmeasured = np.full(len(names), start.domain.within_one_psu().item())
     psus, alone = start.psus_behind(start.solution.transform)
     unmeasured[:-2] |= alone
     if _replicates_split_groups(design, own, rows):
@@ -156,7 +161,7 @@ def mixed(
             "The groups differ no more than chance would make them, so their variance is 0 and has "
             "no standard error."
         )
-    findings = Findings(
+    estimation = Estimation(
         [pl.Series("term", names)],
         estimates,
         uncertainty,
@@ -169,7 +174,7 @@ def mixed(
         "Groups": f"{len(sizes):,}; weights {source}; scaling {scaling}"
     }
     title = f"Survey mixed model: {formula.strip()}"
-    return MixedFit(findings, title, facts, notes, _variance_df(fit.influence[:, -2]))
+    return MixedFit(estimation, title, facts, notes, _variance_df(fit.influence[:, -2]))
 
 
 def _sensitivities(
@@ -208,8 +213,8 @@ def _replicates_split_groups(design: BaseDesign, own: Indices, rows: Rows) -> bo
     paired = row_numbers(rows)[order[np.concatenate([firsts, firsts + 1])]]
     places = Codes(np.zeros(design._data.height, np.uint32), len(paired), paired)
     places.values[paired] = np.arange(len(paired))
-    piece = _core.group_scores(places, [ONE], None, np.sort(paired), design._weights)
-    first, second = np.split(design._replicates.as_factors().totals([piece]) - 1, 2, axis=1)
+    score_block = _core.group_scores(places, [ONE], None, np.sort(paired), design._weights)
+    first, second = np.split(design._replicates.as_factors().totals([score_block]) - 1, 2, axis=1)
     return bool(2 * (first * second).sum() < _LEAST_SHARED * (first**2 + second**2).sum())
 
 

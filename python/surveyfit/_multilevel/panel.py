@@ -10,13 +10,13 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import Groups
 from surveyfit._data.measures import Measure
-from surveyfit._descriptive.statistic import GroupedRows, plan_means
-from surveyfit._descriptive.tabulation import Tabulation, read_numbers
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import nullable
+from surveyfit._engine.statistics.tabulation import Tabulation, read_numbers
+from surveyfit._engine.statistics.totals import GroupedRows, plan_means
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._results.estimates import Findings, TestedEstimates
-from surveyfit._results.tests import Outcome, Tests, rao_scott_test, wald_test
+from surveyfit._results.estimates import Estimation, TestedEstimates
+from surveyfit._results.tests import TestResult, Tests, rao_scott_test, wald_test
 from surveyfit._types import Column, Floats, Integers
 
 MOST_WAVES = 20
@@ -79,7 +79,7 @@ class _Structure:
 class PanelFit(TestedEstimates):
     """The variances, and any serial correlation."""
 
-    _fit_test: Outcome
+    _fit_test: TestResult
     _test_name: str
     _covariances: pl.DataFrame
 
@@ -129,7 +129,7 @@ def panel_covariance(
         [Measure("value", centred[a] * centred[b]) for a, b in zip(first, second, strict=True)],
     ).result()
     tabulation = Tabulation.of([products], names[:1], [])
-    found, covariance = tabulation.findings, tabulation.findings.uncertainty.covariance()
+    found, covariance = tabulation.estimation, tabulation.estimation.uncertainty.covariance()
 
     whitening = np.eye(len(first))
     if method == "gls":
@@ -164,12 +164,12 @@ def panel_covariance(
             f"{df:,.10g} degrees of freedom. So the variances are biased downwards, their errors "
             "are too small and the test of fit rejects too often. Use method='ols'."
         )
-    findings = Findings(
+    estimation = Estimation(
         [pl.Series("term", ["var(person)", "var(residual)", "rho"][:count])],
         theta,
         found.uncertainty.transformed(structure.fit, np.linalg.pinv(slopes) @ whitening),
         found.domains.repeated(count),
-        unmeasured=found.domains.repeated(count).confined(),
+        unmeasured=found.domains.repeated(count).within_one_psu(),
     )
     left = np.linalg.qr(slopes, "complete").Q[:, count:].T @ whitening
     fitted = structure.fitted(theta)
@@ -189,7 +189,7 @@ def panel_covariance(
         [*pairs, nullable("observed", found.estimates), nullable("fitted", fitted)]
     )
     title = f"Panel covariance ({errors} errors, {method.upper()}): {listing(names)}"
-    return PanelFit(findings, title, tabulation.facts, notes)._with(
+    return PanelFit(estimation, title, tabulation.facts, notes)._with(
         _kind=f"Panel covariance ({errors} errors, {method.upper()})",
         _fit_test=test,
         _test_name="Adjusted Wald" if method == "gls" else "Rao-Scott",

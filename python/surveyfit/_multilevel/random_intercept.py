@@ -7,9 +7,9 @@ import numpy as np
 from surveyfit import _core
 from surveyfit._data.coding import Codes
 from surveyfit._data.rows import in_all_rows, indexer, take
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.solution import generalised_inverse
 from surveyfit._types import Floats
 
 _RATIOS = np.concatenate([[0.0], np.logspace(-6, 9, 31)])
@@ -38,11 +38,14 @@ class _Sums:
         own = levels.groups.values[indexer(rows)]
 
         def totals(factors: Floats) -> Floats:
-            piece = _core.term_scores(
+            score_block = _core.term_scores(
                 model.matrix, rows, in_all_rows(factors, rows, len(model.weights.values))
             )
             return np.column_stack(
-                [_core.cell_totals([piece], levels.groups), np.bincount(own, factors * residuals)]
+                [
+                    _core.cell_totals([score_block], levels.groups),
+                    np.bincount(own, factors * residuals),
+                ]
             )
 
         means = totals(weights) / (levels.weights * levels.sizes)[:, None]

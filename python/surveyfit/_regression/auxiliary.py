@@ -8,15 +8,15 @@ import polars as pl
 from surveyfit._data.coding import Categories
 from surveyfit._data.terms import KernelTerms
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
+from surveyfit._engine.models.families import Outcome, Response
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.model_rows import ModelSample, read_formula
 from surveyfit._errors import SurveyError
 from surveyfit._formula.layout import Layout, lay_out
 from surveyfit._formula.parsing import Formula, Term, term_name
 from surveyfit._formula.values import Values, evaluate_predictors, require_known_values
 from surveyfit._formula.variables import Variable
-from surveyfit._regression.families import Outcome, Response
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.sample import ModelSample, read_formula
 from surveyfit._types import Numbers, Rows
 
 

@@ -9,12 +9,12 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, take, zeros_and_ones
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.inference.fit import FitOptions
+from surveyfit._engine.models.families import Response
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
-from surveyfit._regression.families import Response
-from surveyfit._regression.fit import FitOptions
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.glm import GlmProblem
 from surveyfit._regression.glm_fit import GlmFit
 from surveyfit._types import Rows

@@ -10,15 +10,15 @@ from surveyfit._data.coding import Categories, labels
 from surveyfit._data.groups import By
 from surveyfit._data.rows import indexer
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.inference.fit import Fit, FitOptions
+from surveyfit._engine.models.families import Mapping
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_classes import Classes, FittedClasses
+from surveyfit._engine.models.model_rows import ModelSample, read_formula
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.values import evaluate_variable, plan_reference_first
-from surveyfit._regression.families import Mapping
-from surveyfit._regression.fit import Fit, FitOptions
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_classes import Classes, FittedClasses
 from surveyfit._regression.reweighting import Weighting
-from surveyfit._regression.sample import ModelSample, read_formula
 from surveyfit._regression.weight_model import WeightModel
 from surveyfit._types import Rows
 
@@ -98,7 +98,7 @@ class ClassProblem:
             # The thresholds take the intercept's place, whether or not the formula has one.
             formula = replace(formula, intercept=True)
         y = Categories.of(evaluate_variable(variable, design._data, design._rows))
-        return ClassProblem(ModelSample.of(design, formula, [y], by), y, kind, link)
+        return ClassProblem(ModelSample.read(design, formula, [y], by), y, kind, link)
 
     def outcome(self, rows: Rows) -> Classes:
         design, variable, codes = self.sample.design, self.sample.formula.outcome, self.y.codes

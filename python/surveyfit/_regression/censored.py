@@ -11,12 +11,12 @@ from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.inference.fit import Fit, FitOptions
+from surveyfit._engine.models.likelihood import FittedLikelihood, Likelihood, Start
+from surveyfit._engine.models.model_rows import ModelSample, read_formula
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.values import evaluate_variable
-from surveyfit._regression.fit import Fit, FitOptions
-from surveyfit._regression.likelihood import FittedLikelihood, Likelihood, Start
-from surveyfit._regression.sample import ModelSample, read_formula
 from surveyfit._types import Column, Rows
 
 _REMEDY = "The predictors may fit the limits perfectly: drop some, or merge sparse levels."
@@ -52,7 +52,7 @@ def tobit(
     held = y.cast(pl.Float64).clip(low, high)
     limits = held.replace(low, -math.inf), held.replace(high, math.inf)
     title = f"Survey tobit (limits {low:g} and {high:g}): {parsed.text.strip()}"
-    return _fit(ModelSample.of(design, parsed, [y], by), *limits, options, "tobit model", title)
+    return _fit(ModelSample.read(design, parsed, [y], by), *limits, options, "tobit model", title)
 
 
 @in_memory
@@ -79,7 +79,7 @@ def interval_regression(
     parsed = read_formula(design, formula, outcome=False, besides=[lower, upper, by])
     low, high = _limit(design, lower, "lower", -math.inf), _limit(design, upper, "upper", math.inf)
     known = low.is_finite() | high.is_finite()
-    sample = ModelSample.of(design, parsed, [known.cast(pl.Int8).replace(0, None)], by)
+    sample = ModelSample.read(design, parsed, [known.cast(pl.Int8).replace(0, None)], by)
     reversed_limits = take(low > high, sample.rows) == 1
     remedy = "Check that lower and upper are not swapped, and set codes for missing to null."
     refuse_rows(low, reversed_limits, sample.rows, f"(for lower) is above {high.name!r}", remedy)

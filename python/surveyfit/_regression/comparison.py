@@ -10,12 +10,12 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import row_numbers, take
 from surveyfit._display.result import Table, nullable
 from surveyfit._display.summaries import Heading
+from surveyfit._engine.inference.fit import Fit
+from surveyfit._engine.inference.term_tests import subspace
+from surveyfit._engine.models.fitted_classes import FittedClasses
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._regression.fit import Fit
-from surveyfit._regression.fitted_classes import FittedClasses
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.term_tests import subspace
 from surveyfit._results.tests import wald_test
 
 
@@ -71,7 +71,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
     return Table(table, 1, Heading("Design-based information criteria", facts, tuple(notes)))
 
 
-def _require_comparable(first_name: str, first: FittedModel, name: str, model: FittedModel) -> None:
+def _require_comparable(first_name: str, first: GroupFit, name: str, model: GroupFit) -> None:
     def kind(each: Any) -> object:
         response = getattr(each.outcome, "response", None)
         return "classes" if response is None else (response.family, response.theta)
@@ -100,17 +100,17 @@ def _require_comparable(first_name: str, first: FittedModel, name: str, model: F
         )
 
 
-def _deviance(model: FittedModel, largest: FittedModel) -> float:
+def _deviance(model: GroupFit, largest: GroupFit) -> float:
     return model.solution.found.deviance / model.mean_weight / (largest.dispersion or np.nan)
 
 
-def _daic(model: FittedModel, largest: FittedModel) -> float:
+def _daic(model: GroupFit, largest: GroupFit) -> float:
     slopes = np.arange(int(model.layout.formula.intercept), len(model.layout.labels))
     effects = subspace(model, slopes)[1] * model.dispersion / (largest.dispersion or np.nan)
     return _deviance(model, largest) + 2 * float(effects.sum())
 
 
-def _dbic(model: FittedModel, largest: FittedModel) -> float:
+def _dbic(model: GroupFit, largest: GroupFit) -> float:
     own, all_columns = (
         {
             frozenset(m.layout.labels[k].split(":")): k

@@ -10,18 +10,18 @@ from surveyfit._data.coding import Categories
 from surveyfit._data.frames import is_categorical, numeric
 from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.inference.fit import FitOptions
+from surveyfit._engine.models.families import Outcome, Response, two_level_outcome
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.model_rows import ModelSample, read_formula
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.values import evaluate_offset, evaluate_variable
 from surveyfit._formula.variables import Variable
-from surveyfit._regression.families import Outcome, Response, two_level_outcome
-from surveyfit._regression.fit import FitOptions
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.glm_fit import GlmFit
 from surveyfit._regression.negative_binomial import with_theta
 from surveyfit._regression.reweighting import Weighting
-from surveyfit._regression.sample import ModelSample, read_formula
 from surveyfit._regression.weight_model import WeightModel
 from surveyfit._types import Column, Rows
 
@@ -122,7 +122,7 @@ class GlmProblem:
         assert formula.outcome is not None
         given = _read_outcome(design, formula.outcome)
         offsets = evaluate_offset(formula.offsets, offset, design._data, design._rows)
-        sample = ModelSample.of(
+        sample = ModelSample.read(
             design, formula, [given, *([] if offsets is None else [offsets]), *needed], by
         )
         y, level = (

@@ -9,8 +9,8 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import indexer
 from surveyfit._display.result import nullable
-from surveyfit._regression.fit import Fit
-from surveyfit._regression.fitted_glm import FittedGlm
+from surveyfit._engine.inference.fit import Fit
+from surveyfit._engine.models.fitted_glm import FittedGlm
 from surveyfit._types import Floats
 
 

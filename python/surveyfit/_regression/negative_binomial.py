@@ -8,11 +8,11 @@ import polars as pl
 
 from surveyfit._data.rows import take
 from surveyfit._data.terms import KernelTerms
-from surveyfit._regression.families import Response
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.likelihood import FittedLikelihood, Likelihood, Start
-from surveyfit._regression.solution import Solution
+from surveyfit._engine.models.families import Response
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.likelihood import FittedLikelihood, Likelihood, Start
+from surveyfit._engine.models.solution import Solution
 from surveyfit._types import Floats
 
 # One outlier can drive the moment estimate to nearly zero, where Newton's steps overshoot.

@@ -11,10 +11,10 @@ import polars as pl
 
 from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix
+from surveyfit._engine.models.families import Outcome, Response
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
 from surveyfit._errors import SurveyError
-from surveyfit._regression.families import Outcome, Response
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
 from surveyfit._regression.weight_model import WeightTerms
 from surveyfit._types import Floats
 

@@ -10,18 +10,18 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import loaded
 from surveyfit._data.coding import Categories
 from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.model_rows import ModelSample
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
 from surveyfit._regression.auxiliary import Auxiliary
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.model import FittedModel
 from surveyfit._regression.optimal_weights import OPTIMAL_FAMILIES, fit_optimally
-from surveyfit._regression.sample import ModelSample
 from surveyfit._regression.weight_model import WeightModel, WeightTerms, read_weight_model
 from surveyfit._types import Rows
 
-Model = TypeVar("Model", bound=FittedModel)
+Model = TypeVar("Model", bound=GroupFit)
 
 WEIGHTINGS = {
     "design": "w",

@@ -10,12 +10,12 @@ from surveyfit._data.coding import Categories
 from surveyfit._data.rows import in_all_rows, refuse_rows, take
 from surveyfit._design.replicates import Adjustment, Ratio
 from surveyfit._design.steps import Correction
+from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.nuisance import Equations
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.parsing import Term
 from surveyfit._regression.auxiliary import Auxiliary, crossed
-from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.nuisance import Equations
 from surveyfit._types import Floats
 
 _ROLE = "the weight model"

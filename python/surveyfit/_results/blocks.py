@@ -22,15 +22,15 @@ from surveyfit._design.variance import (
 )
 from surveyfit._results.combining import Combinable
 from surveyfit._results.contrasts import combine
-from surveyfit._results.estimates import ESTIMATE_COLUMNS, Findings
+from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimation
 from surveyfit._types import Flags, Floats
 
-Linearisation = tuple[list[_core.Piece], Floats]
-"""Pieces, and the Jacobian from their totals to some estimates."""
+Linearisation = tuple[list[_core.ScoreBlock], Floats]
+"""Score blocks, and the Jacobian from their totals to some estimates."""
 
 
 @dataclass(frozen=True)
-class Block:
+class GroupEstimates:
     """One group's estimates."""
 
     labels: Sequence[pl.Series]
@@ -59,7 +59,7 @@ class Block:
             return 0
         return int(np.isnan(self.uncertainty.by_replicate).any(axis=1).sum())
 
-    def moved_to(self, estimates: Floats) -> "Block":
+    def moved_to(self, estimates: Floats) -> "GroupEstimates":
         """The same errors about other estimates, as the delta method gives. Nulls stay null."""
         estimates, uncertainty = estimates + 0 * self.estimates, self.uncertainty
         if isinstance(uncertainty, Replicated):
@@ -71,15 +71,17 @@ class Block:
         return self.uncertainty if self.added is None else Summed(self.uncertainty, self.added)
 
     @staticmethod
-    def empty(design: BaseDesign, labels: Sequence[pl.Series]) -> "Block":
+    def empty(design: BaseDesign, labels: Sequence[pl.Series]) -> "GroupEstimates":
         unknown = np.full(len(labels[0]) if labels else 1, np.nan)
         domain = Domains.of(design, [(np.empty(0, np.uint32), None)])
-        return Block(labels, unknown, domain, Known(np.diag(unknown)), lost_df=np.nan)
+        return GroupEstimates(labels, unknown, domain, Known(np.diag(unknown)), lost_df=np.nan)
 
 
 def covariance_of(linearisation: Linearisation, domain: Domains) -> Floats:
-    pieces, jacobian = linearisation
-    return sandwich(jacobian, covariance_of_totals(pieces, domain.repeated(jacobian.shape[1])))
+    score_blocks, jacobian = linearisation
+    return sandwich(
+        jacobian, covariance_of_totals(score_blocks, domain.repeated(jacobian.shape[1]))
+    )
 
 
 def uncertainty_of_totals(
@@ -91,14 +93,16 @@ def uncertainty_of_totals(
     """Of a linear function of totals, on either kind of design. `moves` add to each replicate's."""
     if replicates is None:
         return Known(covariance_of(linearisation, domain))
-    pieces, jacobian = linearisation
-    by_replicate = replicates.totals(pieces) + moves
+    score_blocks, jacobian = linearisation
+    by_replicate = replicates.totals(score_blocks) + moves
     return Replicated(
-        replicates, jacobian @ _kernels.cell_totals(pieces)[0], by_replicate @ jacobian.T
+        replicates, jacobian @ _kernels.cell_totals(score_blocks)[0], by_replicate @ jacobian.T
     )
 
 
-def stack(groups: Groups, by_group: dict[int, Block], taken: Collection[str] = ()) -> Findings:
+def stack(
+    groups: Groups, by_group: dict[int, GroupEstimates], taken: Collection[str] = ()
+) -> Estimation:
     """`taken` are the table's columns, other than the labels and those of all estimates."""
     blocks = list(by_group.values())
     sizes = [len(block.estimates) for block in blocks]
@@ -144,7 +148,7 @@ def stack(groups: Groups, by_group: dict[int, Block], taken: Collection[str] = (
                 for b, size in zip(blocks, sizes, strict=True)
             ]
         )
-    return Findings(keys, estimates, uncertainty, domains, df, np.concatenate(flags), psus)
+    return Estimation(keys, estimates, uncertainty, domains, df, np.concatenate(flags), psus)
 
 
 def _block_diagonal(*matrices: Floats) -> Floats:
@@ -157,12 +161,12 @@ def _block_diagonal(*matrices: Floats) -> Floats:
     return whole
 
 
-def concatenate(blocks: list[Block]) -> Block:
+def concatenate(blocks: list[GroupEstimates]) -> GroupEstimates:
     """Several blocks on the same rows as one."""
     found = stack(Groups((), None), dict(enumerate(blocks)))
     assert found.unmeasured is not None
     linearise = partial(_linearise_together, blocks)
-    return Block(
+    return GroupEstimates(
         found.keys,
         found.estimates,
         blocks[0].domain,
@@ -173,36 +177,38 @@ def concatenate(blocks: list[Block]) -> Block:
     )
 
 
-def _linearise_together(blocks: Sequence[Block]) -> Linearisation:
+def _linearise_together(blocks: Sequence[GroupEstimates]) -> Linearisation:
     return _side_by_side(blocks)[:2]
 
 
 def _side_by_side(
-    blocks: Sequence[Block], summed: bool = False
-) -> tuple[list[_core.Piece], Floats, Domains]:
+    blocks: Sequence[GroupEstimates], summed: bool = False
+) -> tuple[list[_core.ScoreBlock], Floats, Domains]:
     """The Jacobian is to all the blocks' estimates in turn, or to their sums over the blocks."""
-    pieces: list[_core.Piece] = []
+    score_blocks: list[_core.ScoreBlock] = []
     jacobians, columns, start = [], [], 0
     for block in blocks:
         if block.linearise is not None:
             own, jacobian = block.linearise()
-            pieces += [piece.shifted(start) for piece in own]
+            score_blocks += [score_block.shifted(start) for score_block in own]
             jacobians.append(jacobian)
             columns.append(block.domain.repeated(jacobian.shape[1]))
             start += jacobian.shape[1]
     whole = np.hstack(jacobians) if summed else _block_diagonal(*jacobians)
-    return pieces, whole, Domains.joined(columns)
+    return score_blocks, whole, Domains.joined(columns)
 
 
-def _joint_covariance(blocks: list[Block]) -> Floats:
+def _joint_covariance(blocks: list[GroupEstimates]) -> Floats:
     known = np.concatenate([[b.linearise is not None] * len(b.estimates) for b in blocks])
-    pieces, jacobian, columns = _side_by_side(blocks)
+    score_blocks, jacobian, columns = _side_by_side(blocks)
     covariance = np.full((len(known), len(known)), np.nan)
-    covariance[np.ix_(known, known)] = sandwich(jacobian, covariance_of_totals(pieces, columns))
+    covariance[np.ix_(known, known)] = sandwich(
+        jacobian, covariance_of_totals(score_blocks, columns)
+    )
     return covariance
 
 
-def _combined_covariance(blocks: list[Block], jacobian: Floats) -> Floats:
+def _combined_covariance(blocks: list[GroupEstimates], jacobian: Floats) -> Floats:
     """From only the blocks that the combinations involve."""
     ends = np.cumsum([len(block.estimates) for block in blocks])
     parts = zip(blocks, np.split(jacobian, ends[:-1], axis=1), strict=True)
@@ -218,8 +224,8 @@ def _combined_covariance(blocks: list[Block], jacobian: Floats) -> Floats:
     count = len(jacobian)
     covariance = np.zeros((count, count))
     if combined:
-        pieces, stacked, columns = _side_by_side(combined, summed=True)
-        covariance = sandwich(stacked, covariance_of_totals(pieces, columns))
+        score_blocks, stacked, columns = _side_by_side(combined, summed=True)
+        covariance = sandwich(stacked, covariance_of_totals(score_blocks, columns))
     for block, part in involved:
         if block.linearise is None:
             unknown = part.any(axis=1)
@@ -227,10 +233,10 @@ def _combined_covariance(blocks: list[Block], jacobian: Floats) -> Floats:
     return covariance
 
 
-def _linearise_combined(block: Block, combinations: Floats) -> Linearisation:
+def _linearise_combined(block: GroupEstimates, combinations: Floats) -> Linearisation:
     if block.linearise_combined is not None:
         return block.linearise_combined(combinations)
     assert block.linearise is not None
-    pieces, jacobian = block.linearise()
+    score_blocks, jacobian = block.linearise()
     used = combinations.any(axis=0)
-    return pieces, combinations[:, used] @ jacobian[used]
+    return score_blocks, combinations[:, used] @ jacobian[used]

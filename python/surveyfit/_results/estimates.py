@@ -40,7 +40,7 @@ _SETTINGS = ("Design", "Weighting", "Variance", "Covariates", "Baseline strata")
 
 
 @dataclass(frozen=True)
-class Findings:
+class Estimation:
     """What an estimator hands over. Arrays have an entry for each row of the table."""
 
     keys: Sequence[pl.Series]
@@ -86,15 +86,21 @@ class Estimates(Result):
     _inherited_settings: Mapping[str, str] = MappingProxyType({})
     _NO_VARIANCE = "No stratum or replicate gives a variance for {}, so the standard error is null."
 
-    def __init__(self, findings: Findings, title: str, facts: dict[str, str], notes: Notes) -> None:
-        self._findings = findings
-        self._keys = pl.DataFrame(list(findings.keys))
+    def __init__(
+        self, estimation: Estimation, title: str, facts: dict[str, str], notes: Notes
+    ) -> None:
+        self._estimation = estimation
+        self._keys = pl.DataFrame(list(estimation.keys))
         self._key_count = self._keys.width
-        self._estimates = findings.estimates
-        self._df = findings.domains.degrees_of_freedom() if findings.df is None else findings.df
-        self._errors = standard_errors(findings.uncertainty.variances(), findings.domains.design)
+        self._estimates = estimation.estimates
+        self._df = (
+            estimation.domains.degrees_of_freedom() if estimation.df is None else estimation.df
+        )
+        self._errors = standard_errors(
+            estimation.uncertainty.variances(), estimation.domains.design
+        )
         self._errors[np.isnan(self._estimates)] = np.nan
-        self._psus = findings.psus()
+        self._psus = estimation.psus()
         self._report_gaps(notes)
         self._heading = Heading(title, facts, tuple(notes))
 
@@ -133,15 +139,15 @@ class Estimates(Result):
             notes.warn(
                 "The contrast is undefined, or uses an estimate that is null, so it is null."
             )
-        own, constant = self._findings.domains, ~involved.any(axis=1)
+        own, constant = self._estimation.domains, ~involved.any(axis=1)
         domains = own.union([each if each.any() else involved.any(axis=0) for each in involved])
         # Whatever the estimates lose to the model's rank, their contrast loses too.
         lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)
         several = len(estimates) > 1
-        findings = Findings(
+        estimation = Estimation(
             [pl.Series("contrast", np.arange(len(estimates)))] * several,
             estimates,
-            self._findings.uncertainty.transformed(read.function, read.jacobian),
+            self._estimation.uncertainty.transformed(read.function, read.jacobian),
             domains,
             df=domains.degrees_of_freedom() - np.nan_to_num(lost),
             unmeasured=(involved & np.isnan(self._errors)).any(axis=1),
@@ -150,7 +156,7 @@ class Estimates(Result):
         self._report_contrast(notes, involved.any(axis=0))
         facts = self._heading.sample_facts()
         title = f"Contrast from: {self._heading.title}"
-        result = Contrasts(findings, title, facts, notes, constant)._from(self, "Contrast")
+        result = Contrasts(estimation, title, facts, notes, constant)._from(self, "Contrast")
         if not callable(contrast):
             result._coefficients = read.jacobian.copy()
         return result
@@ -203,7 +209,10 @@ class Estimates(Result):
     def _covariance(self) -> Floats:
         remedy = "Estimate fewer groups or points at a time, or use contrast."
         require_room([len(self._errors)] * 2 + [3], "The covariance matrix", remedy)
-        covariance, unknown = self._findings.uncertainty.covariance().copy(), np.isnan(self._errors)
+        covariance, unknown = (
+            self._estimation.uncertainty.covariance().copy(),
+            np.isnan(self._errors),
+        )
         covariance[unknown, :] = covariance[:, unknown] = np.nan
         return covariance
 
@@ -221,7 +230,7 @@ class Estimates(Result):
 
     def _around(self, estimates: Floats, errors: Floats, margins: Floats) -> tuple[Floats, Floats]:
         low, high = estimates - margins, estimates + margins
-        if np.any(probabilities := self._findings.probabilities):
+        if np.any(probabilities := self._estimation.probabilities):
             skewed = probabilities & (estimates > 0) & (estimates < 1)
             skewed &= self._needs_logit_limits(estimates, errors, margins)
             low, high = np.where(skewed, logit_limits(estimates, margins), [low, high])
@@ -246,14 +255,14 @@ class Estimates(Result):
 
     def _report_gaps(self, notes: Notes) -> None:
         report = partial(self._report, notes)
-        uncertainty, unmeasured = self._findings.uncertainty, self._findings.unmeasured
+        uncertainty, unmeasured = self._estimation.uncertainty, self._estimation.unmeasured
         explained = np.isnan(self._estimates)
         if unmeasured is not None:
             # With later stages, a single PSU shows error only if it was subsampled.
-            domains, sizes = self._findings.domains, np.abs(self._estimates)
+            domains, sizes = self._estimation.domains, np.abs(self._estimates)
             varying = ~(unmeasured | self._constant)
             unmeasured = unmeasured | (
-                varying & domains.in_one_psu() & (self._errors <= 1e-12 * sizes)
+                varying & domains.within_one_first_stage_unit() & (self._errors <= 1e-12 * sizes)
             )
             unmeasured |= domains.unmoved(varying & (self._errors <= ROUNDING * sizes))
             report(
@@ -289,7 +298,12 @@ class Contrasts(TestedEstimates):
     """Combinations of another result's estimates."""
 
     def __init__(
-        self, findings: Findings, title: str, facts: dict[str, str], notes: Notes, constant: Flags
+        self,
+        estimation: Estimation,
+        title: str,
+        facts: dict[str, str],
+        notes: Notes,
+        constant: Flags,
     ) -> None:
         self._constant = constant
-        super().__init__(findings, title, facts, notes)
+        super().__init__(estimation, title, facts, notes)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from surveyfit._design.variance import Deferred
+from surveyfit._design.variance import OnDemand
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._results.estimates import Estimates, Findings, exponentiated
+from surveyfit._results.estimates import Estimates, Estimation, exponentiated
 from surveyfit._types import Floats
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def pool(results: Iterable[Estimates]) -> "Pooled":
 
 def _report_unlike_settings(results: list[Estimates], notes: Notes) -> None:
     def settings(result: Estimates) -> dict[str, str]:
-        height = result._findings.domains.design._data.height
+        height = result._estimation.domains.design._data.height
         return result._settings() | {"Rows of data": f"{height:,}"}
 
     first = settings(results[0])
@@ -95,18 +95,18 @@ class Pooled(Estimates):
             )
             df = 1 / (share**2 / (count - 1) + 1 / observed)
         self._missing = share + (1 - share) * 2 / (df + 3)
-        uncertainty, notes = Deferred(total, partial(_total_covariance, results)), Notes()
-        findings = Findings(
+        uncertainty, notes = OnDemand(total, partial(_total_covariance, results)), Notes()
+        estimation = Estimation(
             first._keys.get_columns(),
             estimates.mean(axis=0),
             uncertainty,
-            first._findings.domains,
+            first._estimation.domains,
             df,
             effective_psus=np.fmin.reduce([each._psus for each in results]),
         )
         _report_unlike_settings(results, notes)
         facts = first._heading.sample_facts() | {"Imputations": str(count)}
-        super().__init__(findings, f"Pooled: {first._heading.title}", facts, notes)
+        super().__init__(estimation, f"Pooled: {first._heading.title}", facts, notes)
 
     def table(self, *, confidence: float = 0.95, exponentiate: bool = False) -> pl.DataFrame:
         """A row for each estimate. `exponentiate` is as for a fit, and applies after pooling."""

@@ -22,7 +22,7 @@ _LARGEST_SIZE = 0.075
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TestResult:
     statistic: float
     df: float
     denominator_df: float
@@ -31,17 +31,17 @@ class Outcome:
     caution: str | None = None
 
     @staticmethod
-    def unknown(reason: str, df: float = np.nan, denominator_df: float = np.nan) -> "Outcome":
-        return Outcome(
+    def unknown(reason: str, df: float = np.nan, denominator_df: float = np.nan) -> "TestResult":
+        return TestResult(
             np.nan, df, denominator_df, np.nan, caution=f"{reason}, so the test is null."
         )
 
     @staticmethod
-    def f(statistic: float, df: float, denominator_df: float) -> "Outcome":
+    def f(statistic: float, df: float, denominator_df: float) -> "TestResult":
         p_value = f_p_value(statistic, df, denominator_df)
-        return Outcome(statistic, df, denominator_df, p_value).checked()
+        return TestResult(statistic, df, denominator_df, p_value).checked()
 
-    def with_few_psus(self, subject: str) -> "Outcome":
+    def with_few_psus(self, subject: str) -> "TestResult":
         caution = (
             f"A few PSUs or heavily weighted rows carry most of the information on {subject}, so "
             "the test may reject too often. Merge sparse levels, widen the domain or trim the "
@@ -49,7 +49,7 @@ class Outcome:
         )
         return replace(self, caution=self.caution or caution)
 
-    def checked(self) -> "Outcome":
+    def checked(self) -> "TestResult":
         if self.caution is None and not self.denominator_df > 0:
             return replace(
                 self, caution="There are too few degrees of freedom, so the p-value is null."
@@ -63,12 +63,14 @@ def wald_test(
     design_df: float,
     adjusted: bool = False,
     remedy: str = "method='adjusted_wald'",
-) -> Outcome:
+) -> TestResult:
     """The unadjusted form warns, with the `remedy`, where it would reject too often."""
     count, variances = len(estimates), np.diag(covariance)
     denominator_df = design_df - count + 1 if adjusted else design_df
     if not (np.isfinite(estimates).all() and (variances > 0).all()):
-        return Outcome.unknown("An estimate or its variance is null or zero", count, denominator_df)
+        return TestResult.unknown(
+            "An estimate or its variance is null or zero", count, denominator_df
+        )
     errors = np.sqrt(variances)
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     if values[0] < _SINGULAR * values[-1] or (adjusted and denominator_df <= 0):
@@ -76,10 +78,10 @@ def wald_test(
             f"The design has too few degrees of freedom for the covariance of {count} estimates; "
             "a Rao-Scott, likelihood-ratio or working score test does not need its inverse"
         )
-        return Outcome.unknown(reason, count, denominator_df)
+        return TestResult.unknown(reason, count, denominator_df)
     form = float(((vectors.T @ (estimates / errors)) ** 2 / values).sum())
     adjustment = 1 - (count - 1) / design_df if adjusted else 1
-    outcome = Outcome.f(form * adjustment / count, count, denominator_df)
+    outcome = TestResult.f(form * adjustment / count, count, denominator_df)
     if adjusted or outcome.caution or (size := unadjusted_size(count, design_df)) <= _LARGEST_SIZE:
         return outcome
     return replace(
@@ -113,13 +115,13 @@ def generalised_design_effects(covariance: Floats, simple: Floats) -> Floats:
 
 def rao_scott_test(
     chi_squared: float, effects: Floats, design_df: float, second_order: bool
-) -> Outcome:
+) -> TestResult:
     """The F forms of Chambers and Skinner (2003), section 7.2.2."""
     if not effects.sum() > 0:
-        return Outcome.unknown("The design gives the table no variance")
+        return TestResult.unknown("The design gives the table no variance")
     df = float(effects.sum() ** 2 / (effects**2).sum()) if second_order else len(effects)
     return replace(
-        Outcome.f(chi_squared / effects.sum(), df, df * design_df), design_effects=effects
+        TestResult.f(chi_squared / effects.sum(), df, df * design_df), design_effects=effects
     )
 
 
@@ -137,7 +139,7 @@ class Tests(Result):
 
     def __init__(
         self,
-        outcomes: Sequence[Outcome],
+        outcomes: Sequence[TestResult],
         keys: Sequence[pl.Series],
         title: str,
         facts: dict[str, str],

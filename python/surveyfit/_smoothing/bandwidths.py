@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Legendre
 
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.rows import take
 from surveyfit._errors import SurveyError
 from surveyfit._smoothing.binning import Lattice, Moments, Scatter
@@ -54,7 +54,7 @@ class _Pilot:
         moments = Moments(lattice, (2, 1, 1), scatter.x, scatter.y, scatter.centre)
         weights = scatter.design._weights
         weighted = scatter.totals(moments, weights)
-        squared = scatter.totals(moments, by_row(np.square, weights))
+        squared = scatter.totals(moments, map_batches(np.square, weights))
         used = weighted[:, 0] > 0
         x = lattice.edges()[used] + width * weighted[used, 1] / weighted[used, 0]
         return _Pilot(x, weighted[used], squared[used])

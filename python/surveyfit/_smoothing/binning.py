@@ -103,7 +103,7 @@ class Scatter:
         self, points: Floats, kernel: Kernel, bandwidth: float, reaches: int = 1
     ) -> Lattice:
         """The bins within some multiple of the kernel's reach of the sorted `points`."""
-        span, radius = _kernels.span(self.x, self.rows), reaches * kernel.reach * bandwidth
+        span, radius = _kernels.column_range(self.x, self.rows), reaches * kernel.reach * bandwidth
         # Data much narrower than the kernel would all fall in one bin, and lose digits there.
         width = kernel.bin_width(min(bandwidth, (span.max - span.min) * 2 or bandwidth))
         lows, highs = (np.clip(points + side, span.min, span.max) for side in (-radius, radius))
@@ -117,18 +117,18 @@ class Scatter:
     def moments(self, lattice: Lattice, orders: tuple[int, int, int]) -> Moments:
         return Moments(lattice, orders, self.x, self.y, self.centre)
 
-    def piece(self, moments: Moments) -> _core.Piece:
+    def score_block(self, moments: Moments) -> _core.ScoreBlock:
         return _kernels.moment_scores(moments, self.rows, self.design._weights)
 
     def totals(self, moments: Moments, weights: Floats | None) -> Floats:
         """By bin and moment."""
-        piece = _kernels.moment_scores(moments, self.rows, weights)
-        return _kernels.cell_totals([piece]).reshape(-1, sum(moments.orders))
+        score_block = _kernels.moment_scores(moments, self.rows, weights)
+        return _kernels.cell_totals([score_block]).reshape(-1, sum(moments.orders))
 
     def bin_counts(self, lattice: Lattice) -> Floats:
         weighted = self.design._with_main_weight(self.rows)
-        piece = _kernels.moment_scores(Moments(lattice, (1, 0, 0), self.x), weighted, None)
-        return _kernels.cell_totals([piece])[0]
+        score_block = _kernels.moment_scores(Moments(lattice, (1, 0, 0), self.x), weighted, None)
+        return _kernels.cell_totals([score_block])[0]
 
     def counts_near(self, lattice: Lattice, points: Floats, radius: float) -> Integers:
         return lattice.counts_near(self.bin_counts(lattice), points, radius)
@@ -140,19 +140,19 @@ def _first_value(values: pl.Series, rows: Rows) -> float | None:
 
 def in_replicates(
     replicates: Replicates,
-    pieces: list[_core.Piece],
+    score_blocks: list[_core.ScoreBlock],
     estimate: Callable[[Floats], Floats],
     design: BaseDesign | None = None,
 ) -> Floats:
-    """Apply `estimate` to the pieces' totals, side by side, with a row for each replicate.
+    """Apply `estimate` to the score blocks' totals, side by side, with a row for each replicate.
 
-    With a `design`, pieces after the first divide by its weights, and so gain nothing from their
+    With a `design`, blocks after the first divide by its weights, and so gain nothing from their
     calibration.
     """
-    parts = [(replicates, side_by_side(pieces))]
+    parts = [(replicates, side_by_side(score_blocks))]
     if design is not None:
         unadjusted = replicates.as_factors().times(design._weights)
-        parts = [(replicates, pieces[:1]), (unadjusted, side_by_side(pieces[1:]))]
+        parts = [(replicates, score_blocks[:1]), (unadjusted, side_by_side(score_blocks[1:]))]
     batch = max(16, _NUMBERS_PER_BATCH // sum(placed[-1].end for _, placed in parts) // 16 * 16)
     estimates = []
     for start in range(0, replicates.count or 1, batch):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from surveyfit._design.sample import Sample
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.variance import Replicated
 from surveyfit._display.charts import draw_curves
 from surveyfit._errors import Notes
-from surveyfit._results.blocks import Block, stack
+from surveyfit._results.blocks import GroupEstimates, stack
 from surveyfit._results.distributions import t_multiplier, t_p_value
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
 from surveyfit._types import Floats
@@ -30,7 +30,7 @@ Bandwidth = float | tuple[float, float]
 
 @dataclass(frozen=True)
 class Curve:
-    block: Block
+    block: GroupEstimates
     bandwidth: Bandwidth | None = None
     effective_rows: Floats | None = None
     """Behind each point. Where they are few, they limit its degrees of freedom."""
@@ -51,7 +51,7 @@ class Curves(Estimates):
 
     def __init__(
         self,
-        sample: Sample,
+        sample: AnalysisRows,
         curves: dict[int, Curve | None],
         title: str,
         outcome: str,
@@ -64,10 +64,12 @@ class Curves(Estimates):
         self._outcome, self._band_seed = outcome, band_seed
         made = [curve.block for curve in curves.values() if curve is not None]
         self._blocks = {
-            group: Block.empty(sample.design, made[0].labels) if curve is None else curve.block
+            group: GroupEstimates.empty(sample.design, made[0].labels)
+            if curve is None
+            else curve.block
             for group, curve in curves.items()
         }
-        findings = stack(sample.groups, self._blocks)
+        estimation = stack(sample.groups, self._blocks)
         rows = np.concatenate(
             [
                 np.full(len(block.estimates), np.inf)
@@ -76,12 +78,14 @@ class Curves(Estimates):
                 for curve, block in zip(curves.values(), self._blocks.values(), strict=True)
             ]
         )
-        assert findings.df is not None
+        assert estimation.df is not None
         own = np.where(rows < _MANY_DF, np.maximum(np.floor(rows) - 1, _FEWEST_DF), np.inf)
-        findings = replace(findings, df=np.minimum(findings.df, own), probabilities=probabilities)
+        estimation = replace(
+            estimation, df=np.minimum(estimation.df, own), probabilities=probabilities
+        )
         facts = sample.facts()
-        if isinstance(findings.uncertainty, Replicated) and sample.design._replicates is None:
-            facts["Standard errors"] = findings.uncertainty.replicates.describe()
+        if isinstance(estimation.uncertainty, Replicated) and sample.design._replicates is None:
+            facts["Standard errors"] = estimation.uncertainty.replicates.describe()
         widths = [curve.bandwidth for curve in curves.values() if curve and curve.bandwidth]
         if widths:
             shown = dict.fromkeys(
@@ -89,7 +93,7 @@ class Curves(Estimates):
             )
             facts["Bandwidth"] = ", ".join(list(shown)[:12]) + ", ..." * (len(shown) > 12)
         facts["Band"] = "pointwise" if band_seed is None else "simultaneous along each curve"
-        super().__init__(findings, title, facts, notes)
+        super().__init__(estimation, title, facts, notes)
 
     @property
     def bandwidth(self) -> Bandwidth | dict[Any, Bandwidth] | None:

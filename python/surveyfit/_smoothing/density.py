@@ -14,15 +14,15 @@ from surveyfit._arguments import as_numbers, number, one_of, positive, read_poin
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE
-from surveyfit._descriptive.statistic import divide
-from surveyfit._descriptive.tabulation import Summary, as_labelled, read_numbers
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.sample import Sample
 from surveyfit._design.variance import Replicated
 from surveyfit._display import canvas
 from surveyfit._display.charts import draw_contours
+from surveyfit._engine.statistics.tabulation import Summary, as_labelled, read_numbers
+from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._results.blocks import Block
+from surveyfit._results.blocks import GroupEstimates
 from surveyfit._smoothing.bandwidths import central_range, density_bandwidth
 from surveyfit._smoothing.binning import Lattice, Moments, Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label
@@ -80,7 +80,7 @@ def density(
         if plain.is_compact or len(columns) > 1:
             raise SurveyError("bias_adjustment needs one column and kernel='gaussian'.")
     points = _read_pairs(at, columns) if len(columns) == 2 else [read_points(at)]
-    sample, notes = Sample.complete(design, columns, by), Notes()
+    sample, notes = AnalysisRows.of(design).complete(columns, by), Notes()
 
     def estimate(rows: Rows) -> Curve:
         scatters = [Scatter(design, rows, column) for column in columns]
@@ -204,11 +204,11 @@ def _adjusted(kernel: Kernel, adjustment: str | None, classes: float) -> Kernel:
 
 @dataclass(frozen=True)
 class _KernelSums:
-    """Σ w·K at distinct points, as a function of a piece's totals, and as scores."""
+    """Σ w·K at distinct points, as a function of a score block's totals, and as scores."""
 
-    piece: _core.Piece
+    score_block: _core.ScoreBlock
     from_totals: Callable[[Floats], Floats]
-    scores: Callable[[float], _core.Piece]
+    scores: Callable[[float], _core.ScoreBlock]
     """Given the factor that multiplies them."""
     place: Integers
 
@@ -224,12 +224,12 @@ def _on_line(scatter: Scatter, at: Floats, kernel: Kernel, width: float) -> _Ker
         )
 
     scores = partial(_line_scores, scatter, moments.lattice, kernel, points, width)
-    return _KernelSums(scatter.piece(moments), from_totals, scores, place)
+    return _KernelSums(scatter.score_block(moments), from_totals, scores, place)
 
 
 def _line_scores(
     scatter: Scatter, lattice: Lattice, kernel: Kernel, points: Floats, width: float, factor: float
-) -> _core.Piece:
+) -> _core.ScoreBlock:
     fits = LocalFits(
         points, width, np.full((1, len(points)), factor / width), np.zeros((1, len(points)))
     )
@@ -254,18 +254,18 @@ def _plane_scores(
     kernel: Kernel,
     widths: tuple[float, float],
     factor: float,
-) -> _core.Piece:
+) -> _core.ScoreBlock:
     first, second = scatters
     return _core.plane_scores(
         kernel, axes, widths, first.x, second.x, first.rows, factor * first.design._weights
     )
 
 
-def _ones(scatter: Scatter) -> _core.Piece:
+def _ones(scatter: Scatter) -> _core.ScoreBlock:
     return _core.group_scores(None, [ONE], None, scatter.rows, scatter.design._weights)
 
 
-def _block(scatters: list[Scatter], at: list[Floats], sums: _KernelSums) -> Block:
+def _block(scatters: list[Scatter], at: list[Floats], sums: _KernelSums) -> GroupEstimates:
     scatter, replicates = scatters[0], scatters[0].design._replicates
     labels = [
         position_label(each.x.name, points) for each, points in zip(scatters, at, strict=True)
@@ -274,12 +274,18 @@ def _block(scatters: list[Scatter], at: list[Floats], sums: _KernelSums) -> Bloc
     def values(totals: Floats) -> Floats:
         return divide(sums.from_totals(totals[:, :-1])[:, sums.place], totals[:, -1:])
 
-    pieces = [sums.piece, _ones(scatter)]
-    totals = np.hstack([_core.cell_totals([piece]) for piece in pieces])
-    estimates, weight, confined = values(totals)[0], totals[0, -1], scatter.domain.confined().item()
+    score_blocks = [sums.score_block, _ones(scatter)]
+    totals = np.hstack([_core.cell_totals([score_block]) for score_block in score_blocks])
+    estimates, weight, confined = (
+        values(totals)[0],
+        totals[0, -1],
+        scatter.domain.within_one_psu().item(),
+    )
     if replicates is not None:
-        uncertainty = Replicated(replicates, estimates, in_replicates(replicates, pieces, values))
-        return Block(labels, estimates, scatter.domain, uncertainty, None, confined)
+        uncertainty = Replicated(
+            replicates, estimates, in_replicates(replicates, score_blocks, values)
+        )
+        return GroupEstimates(labels, estimates, scatter.domain, uncertainty, None, confined)
     shared = (partial(_ones, scatter), estimates / weight)
     linearised = KernelLinearisation(
         partial(sums.scores, 1 / weight), sums.place, scatter.domain, shared

@@ -10,9 +10,9 @@ from surveyfit._arguments import positive, read_points, whole_number
 from surveyfit._data.frames import numeric
 from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.models.model_rows import read_formula
 from surveyfit._errors import SurveyError
 from surveyfit._formula.values import evaluate_variable
-from surveyfit._regression.sample import read_formula
 from surveyfit._smoothing.bandwidths import central_range, regression_bandwidth
 from surveyfit._smoothing.binning import Scatter
 from surveyfit._smoothing.kernels import Kernel

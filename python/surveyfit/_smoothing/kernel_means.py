@@ -10,7 +10,7 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Known, Uncertainty, products_of_totals, side_by_side
-from surveyfit._results.blocks import Block, Linearisation, covariance_of
+from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.combining import collapsed, is_worth_collapsing
 from surveyfit._types import Flags, Floats, Integers
 
@@ -20,32 +20,32 @@ class KernelLinearisation(Uncertainty):
     """Each estimate's influence is one column of some scores, perhaps less a multiple of one
     last column that all share."""
 
-    scores: Callable[[], _core.Piece]
+    scores: Callable[[], _core.ScoreBlock]
     columns: Integers
     domain: Domains
-    shared: tuple[Callable[[], _core.Piece], Floats] | None = None
+    shared: tuple[Callable[[], _core.ScoreBlock], Floats] | None = None
 
-    def pieces(self) -> list[_core.Piece]:
+    def score_blocks(self) -> list[_core.ScoreBlock]:
         return side_by_side([self.scores(), *([] if self.shared is None else [self.shared[0]()])])
 
     def linearise(self) -> Linearisation:
-        pieces = self.pieces()
-        jacobian = np.zeros((len(self.columns), pieces[-1].end))
+        score_blocks = self.score_blocks()
+        jacobian = np.zeros((len(self.columns), score_blocks[-1].end))
         jacobian[np.arange(len(self.columns)), self.columns] = 1
         if self.shared is not None:
             jacobian[:, -1] = -self.shared[1]
-        return pieces, jacobian
+        return score_blocks, jacobian
 
     def linearise_combined(self, combinations: Floats) -> Linearisation:
-        pieces, design = self.pieces(), self.domain.design
-        jacobian = np.zeros((len(combinations), pieces[-1].end))
+        score_blocks, design = self.score_blocks(), self.domain.design
+        jacobian = np.zeros((len(combinations), score_blocks[-1].end))
         np.add.at(jacobian.T, self.columns, combinations.T)
         if self.shared is not None:
             jacobian[:, -1] = -combinations @ self.shared[1]
         if not is_worth_collapsing(jacobian, design._data.height):
-            return pieces, jacobian
-        [(rows, _)], parts = self.domain.parts, np.split(jacobian, [pieces[0].end], axis=1)
-        pairs = zip(pieces, parts, strict=False)
+            return score_blocks, jacobian
+        [(rows, _)], parts = self.domain.parts, np.split(jacobian, [score_blocks[0].end], axis=1)
+        pairs = zip(score_blocks, parts, strict=False)
         return [collapsed(p, rows, design._weights, own) for p, own in pairs], np.eye(len(jacobian))
 
     def transformed(self, function: Callable[[Floats], Floats], jacobian: Floats) -> Known:
@@ -59,8 +59,8 @@ class KernelLinearisation(Uncertainty):
 
     def block(
         self, labels: Sequence[pl.Series], estimates: Floats, unmeasured: Flags | bool
-    ) -> Block:
-        return Block(
+    ) -> GroupEstimates:
+        return GroupEstimates(
             labels,
             estimates,
             self.domain,
@@ -72,12 +72,14 @@ class KernelLinearisation(Uncertainty):
 
     @cached_property
     def _variances(self) -> Floats:
-        pieces = self.pieces()
-        products = products_of_totals(pieces, self.domain.repeated(pieces[-1].end), pieces[0].end)
+        score_blocks = self.score_blocks()
+        products = products_of_totals(
+            score_blocks, self.domain.repeated(score_blocks[-1].end), score_blocks[0].end
+        )
         variances = products.diagonal[self.columns]
         if self.shared is None:
             return variances
-        multiples, shared = self.shared[1], products.border[:, 0]
+        multiples, shared = self.shared[1], products.full_columns[:, 0]
         return variances - 2 * multiples * shared[self.columns] + multiples**2 * shared[-1]
 
     @cached_property

@@ -19,14 +19,14 @@ from surveyfit._data.frames import as_loaded_frame, evaluate, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import require_known
-from surveyfit._descriptive.statistic import divide
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.sample import Sample
 from surveyfit._design.sampling_design import replicates_of
 from surveyfit._design.variance import Replicated
+from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._results.blocks import Block
+from surveyfit._results.blocks import GroupEstimates
 from surveyfit._smoothing.bandwidths import central_range, density_bandwidth
 from surveyfit._smoothing.binning import Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label
@@ -84,7 +84,9 @@ def plug_in_smooth(
         else _Given.of(as_loaded_frame(population), covariate, strata, None)
     )
     sample, notes = (
-        Sample.complete(design, [x, y, given.z, Categories(given.strata, given.codes)], by),
+        AnalysisRows.of(design).complete(
+            [x, y, given.z, Categories(given.strata, given.codes)], by
+        ),
         Notes(),
     )
     replicates = replicates_of(design, seed)
@@ -93,7 +95,7 @@ def plug_in_smooth(
         width = 1.0
         if covariate_bandwidth is not None:
             width = positive("covariate_bandwidth", covariate_bandwidth)
-        elif (span := _core.span(given.z, rows)).min < span.max:
+        elif (span := _core.column_range(given.z, rows)).min < span.max:
             along = Scatter(design, rows, given.z)
             width = density_bandwidth(along, central_range(along, 0), settings.kernel, 2)
         layers = given.layers(rows, width, settings.kernel)
@@ -226,20 +228,26 @@ def _curve(
     average = _Average(smoother, points, kernels, None if masses is layers else masses.sizes)
 
     moments = replace(unweighted_moments(scatter, smoother), layers=layers.codes)
-    pieces = [
+    score_blocks = [
         _core.group_scores(layers.codes, [measure], None, scatter.rows, weights)
         for measure in (ONE, Measure("value", moments.factor))
     ]
-    pieces.append(scatter.piece(moments))
+    score_blocks.append(scatter.score_block(moments))
     sizes = scatter.counts_near(smoother.lattice, at, kernel.support * bandwidth)
 
     def arranged(values: Floats) -> Floats:
         return np.where(sizes > 0, values[..., place] + scatter.centre, np.nan)
 
-    estimates = arranged(average(np.hstack([_core.cell_totals([piece]) for piece in pieces]))[0])
-    uncertainty = Replicated(
-        replicates, estimates, arranged(in_replicates(replicates, pieces, average, scatter.design))
+    estimates = arranged(
+        average(np.hstack([_core.cell_totals([score_block]) for score_block in score_blocks]))[0]
     )
-    unmeasured = (sizes <= 1 + 2 * settings.degree) | scatter.domain.confined()
+    uncertainty = Replicated(
+        replicates,
+        estimates,
+        arranged(in_replicates(replicates, score_blocks, average, scatter.design)),
+    )
+    unmeasured = (sizes <= 1 + 2 * settings.degree) | scatter.domain.within_one_psu()
     labels = [position_label(scatter.x.name, at)]
-    return Curve(Block(labels, estimates, scatter.domain, uncertainty, None, unmeasured), bandwidth)
+    return Curve(
+        GroupEstimates(labels, estimates, scatter.domain, uncertainty, None, unmeasured), bandwidth
+    )

@@ -18,17 +18,17 @@ from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._descriptive.quantiles import read_quantiles
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.sample import Sample
+from surveyfit._engine.models.families import CheckLoss, Outcome, Response
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm, solve_glm
+from surveyfit._engine.models.solution import Solution
 from surveyfit._errors import Notes
 from surveyfit._formula.expansions import MOST_SPLINE_COLUMNS
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.parsing import parse_formula
-from surveyfit._regression.families import CheckLoss, Outcome, Response
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm, solve_glm
-from surveyfit._regression.solution import Solution
-from surveyfit._results.blocks import Block, concatenate
+from surveyfit._results.blocks import GroupEstimates, concatenate
 from surveyfit._smoothing.binning import Scatter
 from surveyfit._smoothing.curves import Curve, Curves, position_label
 from surveyfit._smoothing.inputs import default_grid, read_curve
@@ -62,14 +62,14 @@ def quantile_smooth(
         f"bs(x, df={whole_number('spline_df', spline_df, 3, MOST_SPLINE_COLUMNS)})", outcome=False
     )
     points, (x, y) = read_points(at), read_curve(design, formula, by)
-    sample, notes = Sample.complete(design, [x, y], by), Notes()
+    sample, notes = AnalysisRows.of(design).complete([x, y], by), Notes()
     [variable] = spline.predictors
 
     def estimate(rows: Rows) -> Curve:
         grid = default_grid(Scatter(design, rows, x)) if points is None else points
         layout = lay_out(spline, {variable: x}, rows, rows)
         terms, on_grid = (layout.bind({variable: values}) for values in (x, pl.Series(grid)))
-        span = _core.span(x, rows)
+        span = _core.column_range(x, rows)
         outside = (grid < span.min) | (grid > span.max)
         outcome = Outcome(y, None, Response("gaussian", "identity"), rows)
         weights = FitWeights.of(design)
@@ -114,7 +114,7 @@ def _rounded_fit(start: FittedGlm, losses: list[CheckLoss]) -> FittedGlm:
 
 def _block(
     model: FittedGlm, labels: list[pl.Series], on_grid: KernelTerms, outside: Flags, share: float
-) -> Block:
+) -> GroupEstimates:
     columns = KernelMatrix(on_grid).dense(len(outside))
     combinations = columns @ model.solution.transform
     block = model.combine(

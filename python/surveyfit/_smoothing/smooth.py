@@ -10,13 +10,13 @@ from surveyfit import _core, _kernels
 from surveyfit._arguments import one_of, random_seed
 from surveyfit._data.batches import loaded
 from surveyfit._data.groups import By
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.sample import Sample
 from surveyfit._design.sampling_design import replicates_of
 from surveyfit._design.variance import Replicated
 from surveyfit._errors import Notes
-from surveyfit._results.blocks import Block
+from surveyfit._results.blocks import GroupEstimates
 from surveyfit._smoothing.binning import Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label
 from surveyfit._smoothing.inputs import Settings, read_curve
@@ -60,7 +60,7 @@ def smooth(
     simultaneous = one_of("band", band, ("pointwise", "simultaneous")) == "simultaneous"
     design = loaded(design) if twiced else design
     x, y = read_curve(design, formula, by)
-    sample, notes = Sample.complete(design, [x, y], by), Notes()
+    sample, notes = AnalysisRows.of(design).complete([x, y], by), Notes()
     replicates = replicates_of(design, seed) if twiced else design._replicates
 
     def estimate(rows: Rows) -> Curve:
@@ -81,7 +81,7 @@ def _is_a_probability(y: pl.Series, rows: Rows, curves: dict[int, Curve | None])
     estimates = np.concatenate([curve.block.estimates for curve in curves.values() if curve])
     if not (np.abs(estimates - 0.5) <= 0.5).any():
         return False
-    span = _kernels.span(y, rows)
+    span = _kernels.column_range(y, rows)
     return (span.min, span.max) == (0, 1)
 
 
@@ -104,7 +104,7 @@ def _curve(
     if settings.bandwidth is None:
         known &= ~_strays(scatter, fitted[place] + scatter.centre, effective)
     labels = [position_label(scatter.x.name, at)]
-    unmeasured = (sizes <= settings.degree + 1) | scatter.domain.confined()
+    unmeasured = (sizes <= settings.degree + 1) | scatter.domain.within_one_psu()
 
     def arranged(values: Floats) -> Floats:
         return np.where(known, values[..., place] + scatter.centre, np.nan)
@@ -120,18 +120,22 @@ def _curve(
             effective,
         )
 
-    pieces, values = [scatter.piece(moments)], partial(smoother.values, points=points)
+    score_blocks, values = [scatter.score_block(moments)], partial(smoother.values, points=points)
     if twiced:
-        pieces, values = twiced_values(scatter, smoother, points)
-        fitted = values(np.hstack([_kernels.cell_totals([piece]) for piece in pieces]))[0]
+        score_blocks, values = twiced_values(scatter, smoother, points)
+        fitted = values(
+            np.hstack([_kernels.cell_totals([score_block]) for score_block in score_blocks])
+        )[0]
     estimates = arranged(fitted)
     uncertainty = Replicated(
         replicates,
         estimates,
-        arranged(in_replicates(replicates, pieces, values, scatter.design if twiced else None)),
+        arranged(
+            in_replicates(replicates, score_blocks, values, scatter.design if twiced else None)
+        ),
     )
     return Curve(
-        Block(labels, estimates, scatter.domain, uncertainty, None, unmeasured),
+        GroupEstimates(labels, estimates, scatter.domain, uncertainty, None, unmeasured),
         bandwidth,
         effective,
     )
@@ -144,11 +148,11 @@ def _strays(scatter: Scatter, fitted: Floats, effective_rows: Floats) -> Flags:
     if not loose.any():
         return loose
     assert scatter.y is not None
-    span = _kernels.span(scatter.y, scatter.rows)
+    span = _kernels.column_range(scatter.y, scatter.rows)
     return (loose & ((fitted < span.min) | (fitted > span.max))) | (effective_rows < 1 / 4)
 
 
-def _scores(smoother: Smoother, fits: LocalFits, scatter: Scatter) -> _core.Piece:
+def _scores(smoother: Smoother, fits: LocalFits, scatter: Scatter) -> _core.ScoreBlock:
     assert scatter.y is not None
     lattice, weights = smoother.lattice, scatter.design._weights
     return _kernels.curve_scores(

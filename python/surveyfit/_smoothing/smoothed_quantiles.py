@@ -11,9 +11,9 @@ from surveyfit._arguments import probability
 from surveyfit._data.measures import Measure
 from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._descriptive.quantiles import read_quantiles, rescaled
-from surveyfit._descriptive.statistic import GroupedRows, divide, plan_means
-from surveyfit._descriptive.tabulation import Summary, Tabulation
-from surveyfit._design.sample import Sample
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._engine.statistics.tabulation import Summary, Tabulation
+from surveyfit._engine.statistics.totals import GroupedRows, divide, plan_means
 from surveyfit._results.distributions import special
 from surveyfit._smoothing.kernels import Kernel
 from surveyfit._types import Floats
@@ -22,7 +22,7 @@ _BINS_PER_BANDWIDTH = 2_000
 
 
 def smoothed_quantiles(
-    sample: Sample, x: pl.Series, kernel: Kernel, bandwidths: Floats, quantiles: Any
+    sample: AnalysisRows, x: pl.Series, kernel: Kernel, bandwidths: Floats, quantiles: Any
 ) -> Summary:
     wanted = [probability("quantiles", share) for share in read_quantiles(quantiles).tolist()]
     design, groups = sample.design, sample.groups
@@ -45,12 +45,12 @@ def smoothed_quantiles(
         masses.append(in_all_rows(_mass_below(kernel, distances), sample.rows, len(x)))
     shares = plan_means(where, [Measure("value", each) for each in masses]).result()
     tabulation = Tabulation.of([shares], [x.name], [pl.Series("quantile", wanted)])
-    slopes, found = tabulation.arrange([divide(1.0, densities)]), tabulation.findings
+    slopes, found = tabulation.arrange([divide(1.0, densities)]), tabulation.estimation
     uncertainty = rescaled(found.uncertainty, slopes, found.uncertainty.variances() * slopes**2)
-    findings = replace(found, estimates=tabulation.arrange([estimates]), uncertainty=uncertainty)
-    return Summary(replace(tabulation, findings=findings), f"Smoothed quantiles of {x.name}")._with(
-        _kind="Smoothed quantiles"
-    )
+    estimation = replace(found, estimates=tabulation.arrange([estimates]), uncertainty=uncertainty)
+    return Summary(
+        replace(tabulation, estimation=estimation), f"Smoothed quantiles of {x.name}"
+    )._with(_kind="Smoothed quantiles")
 
 
 def _mass_below(kernel: Kernel, distances: Floats) -> Floats:

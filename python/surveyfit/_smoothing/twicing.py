@@ -42,12 +42,12 @@ def unweighted_moments(scatter: Scatter, smoother: Smoother) -> Moments:
 
 def twiced_values(
     scatter: Scatter, smoother: Smoother, points: Floats
-) -> tuple[list[_core.Piece], "partial[Floats]"]:
-    """Pieces, and the curve as a function of their totals."""
+) -> tuple[list[_core.ScoreBlock], "partial[Floats]"]:
+    """Score blocks, and the curve as a function of their totals."""
     weighted = scatter.moments(smoother.lattice, smoother.orders)
     unweighted = unweighted_moments(scatter, smoother)
     occupied = Occupied.of(smoother, scatter.totals(unweighted, scatter.design._weights))
-    return [scatter.piece(weighted), scatter.piece(unweighted)], partial(
+    return [scatter.score_block(weighted), scatter.score_block(unweighted)], partial(
         _values, smoother, occupied, points
     )
 

@@ -5,8 +5,8 @@ import polars as pl
 
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.sample import Sample
 from surveyfit._display.result import Result, nullable
 from surveyfit._display.summaries import Heading
 from surveyfit._errors import Notes, SurveyError
@@ -67,7 +67,7 @@ def test_smooth_weights(
     """
     settings = Settings.of(kernel, degree, bandwidth, 0.0)
     x, y = read_curve(design, formula)
-    sample, notes = Sample.complete(design, [x, y], None), Notes()
+    sample, notes = AnalysisRows.of(design).complete([x, y], None), Notes()
     scatter = Scatter(design, design._with_main_weight(sample.rows), x, y)
     xs, ys, weights = (take(values, scatter.rows) for values in (x, y, design._weights))
     if len(xs) < 4 or np.ptp(weights) == 0:

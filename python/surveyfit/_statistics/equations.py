@@ -12,9 +12,9 @@ from surveyfit._arguments import number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.statistics.weighted import Undefined, estimate
 from surveyfit._errors import SurveyError, listing
 from surveyfit._results.estimates import Estimates
-from surveyfit._statistics.engine import Undefined, estimate
 from surveyfit._statistics.roots import NoRoot, Root, Sums, find_root, follow_root
 from surveyfit._statistics.user_values import by_row_and_estimate, read_columns, require_function
 from surveyfit._types import Column, Floats

@@ -7,8 +7,8 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._engine.statistics.weighted import Undefined, estimate
 from surveyfit._results.estimates import Estimates
-from surveyfit._statistics.engine import Undefined, estimate
 from surveyfit._types import Column, Floats
 
 

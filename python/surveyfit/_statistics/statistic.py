@@ -10,9 +10,9 @@ import polars as pl
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.statistics.weighted import estimate
 from surveyfit._errors import SurveyError, listing
 from surveyfit._results.estimates import Estimates
-from surveyfit._statistics.engine import estimate
 from surveyfit._statistics.user_values import (
     as_floats,
     by_row_and_estimate,

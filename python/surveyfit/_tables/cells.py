@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import by_row
+from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import MISSING, Categories, Codes
 from surveyfit._data.measures import Measure
 from surveyfit._data.rows import complete_rows
@@ -20,7 +20,7 @@ from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Uncertainty
 from surveyfit._errors import SurveyError, listing
 from surveyfit._results.blocks import uncertainty_of_totals
-from surveyfit._results.tests import Outcome
+from surveyfit._results.tests import TestResult
 from surveyfit._results.thin import too_few_psus
 from surveyfit._types import Floats, Indices, Rows
 
@@ -57,7 +57,7 @@ class Cells:
                 f"The table of {names} has {count:,} cells; the limit is {MOST_CELLS:,}. "
                 "Merge levels."
             )
-        rows, values = complete_rows(design._rows, [], margins), by_row(_cell_codes, margins)
+        rows, values = complete_rows(design._rows, [], margins), map_batches(_cell_codes, margins)
         levels = [each.alias(column.name) for each, column in zip(levels, columns, strict=True)]
         return Cells(
             design,
@@ -76,7 +76,7 @@ class Cells:
         places = np.indices(self.shape).reshape(len(self.shape), -1)
         return [levels.gather(place) for levels, place in zip(self.levels, places, strict=True)]
 
-    def piece(self) -> _core.Piece:
+    def score_block(self) -> _core.ScoreBlock:
         return _kernels.group_scores(
             None, [Measure("levels", self.codes)], None, self.rows, self.design._weights
         )
@@ -88,14 +88,14 @@ class Cells:
     @cached_property
     def is_in_one_psu(self) -> bool:
         """Also as far as supplied replicates can tell."""
-        if self.domain.confined().item():
+        if self.domain.within_one_psu().item():
             return True
         if self.design._stages:
             return False
         still = not (self.shares()[1].variances() > ROUNDING**2).any()
         return bool(self.domain.unmoved(np.array([still])).item())
 
-    def with_cautions(self, outcome: Outcome) -> Outcome:
+    def with_cautions(self, outcome: TestResult) -> TestResult:
         """A test of the table, with a warning if it rests on few PSUs."""
         psus, df = self.domain.effective_psus(), self.domain.degrees_of_freedom()
         return outcome.with_few_psus("the table") if too_few_psus(psus, df).any() else outcome
@@ -106,12 +106,12 @@ class Cells:
 
     @cached_property
     def totals(self) -> Floats:
-        return _kernels.cell_totals([self.piece()])[0]
+        return _kernels.cell_totals([self.score_block()])[0]
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """Of the totals."""
-        linearisation = [self.piece()], np.eye(self.codes.count)
+        linearisation = [self.score_block()], np.eye(self.codes.count)
         return uncertainty_of_totals(linearisation, self.domain, self.design._replicates)
 
     def shares(self, within: int | None = None) -> tuple[Floats, Uncertainty]:

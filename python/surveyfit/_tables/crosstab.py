@@ -10,11 +10,16 @@ from surveyfit._arguments import number, one_of
 from surveyfit._data.coding import label, labels
 from surveyfit._descriptive.intervals import INTERVALS
 from surveyfit._descriptive.proportions import Proportions
-from surveyfit._descriptive.tabulation import OWN_COLUMNS, Tabulation, as_labelled, read_variables
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
+from surveyfit._engine.statistics.tabulation import (
+    OWN_COLUMNS,
+    Tabulation,
+    as_labelled,
+    read_variables,
+)
 from surveyfit._errors import SurveyError, listing
-from surveyfit._results.estimates import Findings
+from surveyfit._results.estimates import Estimation
 from surveyfit._results.tests import Tests
 from surveyfit._tables.cells import Cells
 from surveyfit._tables.table_tests import METHODS, GivenShares, Independence
@@ -59,11 +64,11 @@ def crosstab(
         domains = Domains.of(design, [(cells.rows, margin)]).take(place)
         sizes = margin.tally(design._with_main_weight(cells.rows))[place]
     keys = [key.alias(key.name + "_level" * (key.name in OWN_COLUMNS)) for key in cells.labels()]
-    findings = Findings(
-        keys, estimates, uncertainty, domains, unmeasured=domains.confined() | (sizes == 1)
+    estimation = Estimation(
+        keys, estimates, uncertainty, domains, unmeasured=domains.within_one_psu() | (sizes == 1)
     )
     tabulation = Tabulation(
-        (), np.arange(len(estimates)), sizes, findings, design._facts(cells.counts)
+        (), np.arange(len(estimates)), sizes, estimation, design._facts(cells.counts)
     )
     pair, kind = " by ".join(column.name for column in described), f"{shares.capitalize()} shares"
     title = f"{kind} of {pair}, with standard errors"

@@ -12,19 +12,18 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._design.sampling_design import Design
 from surveyfit._design.variance import Known, sandwich
 from surveyfit._display.result import nullable
+from surveyfit._engine.inference.term_tests import find_columns
+from surveyfit._engine.models.families import Outcome, Response
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.model_rows import read_formula
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.parsing import Formula
 from surveyfit._formula.values import Values, evaluate_variable
-from surveyfit._regression.families import Outcome, Response
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.sample import read_formula
-from surveyfit._regression.term_tests import find_columns
 from surveyfit._results.distributions import special
-from surveyfit._results.estimates import Findings, TestedEstimates
-from surveyfit._results.tests import Outcome as TestOutcome
-from surveyfit._results.tests import Tests, generalised_design_effects, rao_scott_test
+from surveyfit._results.estimates import Estimation, TestedEstimates
+from surveyfit._results.tests import TestResult, Tests, generalised_design_effects, rao_scott_test
 from surveyfit._tables.cells import Cells
 from surveyfit._tables.table_tests import METHODS
 from surveyfit._types import Floats, Indices
@@ -81,7 +80,7 @@ class Loglinear(TestedEstimates):
         jacobian = np.zeros((len(layout.labels), len(self._shares)))
         jacobian[:, self._used] = solution.transform @ solution.bread @ self._fitted.columns.T
         domains = cells.domain.repeated(len(layout.labels) - 1)
-        findings = Findings(
+        estimation = Estimation(
             [pl.Series("term", layout.labels[1:], pl.String)],
             solution.coefficients()[1:],
             Known(sandwich(jacobian[1:], self._share_covariance)),
@@ -89,7 +88,9 @@ class Loglinear(TestedEstimates):
             unmeasured=np.full(len(domains.index), cells.is_in_one_psu),
         )
         facts = cells.design._facts(cells.counts) | {"Reference levels": layout.references()}
-        super().__init__(findings, f"Survey log-linear model: {formula.text.strip()}", facts, notes)
+        super().__init__(
+            estimation, f"Survey log-linear model: {formula.text.strip()}", facts, notes
+        )
 
     def fitted(self) -> pl.DataFrame:
         """Each cell's `observed` and `fitted` share."""
@@ -155,7 +156,7 @@ class Loglinear(TestedEstimates):
 
     def _compare(
         self, null: _Fitted, larger: _Fitted, statistic: str, second_order: bool
-    ) -> TestOutcome:
+    ) -> TestResult:
         from scipy.linalg import orth
 
         if (
@@ -166,7 +167,7 @@ class Loglinear(TestedEstimates):
         ):
             raise SurveyError("Neither model is nested in the other, so they cannot be tested.")
         if self._cells.is_in_one_psu:
-            return TestOutcome.unknown("The table lies in one PSU")
+            return TestResult.unknown("The table lies in one PSU")
         live, size = null.shares > _EMPTY, self._cells.counts.used
         roots, shares = np.sqrt(null.shares[live]), larger.shares[live]
         # Equations 7.5 and 7.6, in coordinates where the multinomial covariance is the identity.
@@ -174,7 +175,7 @@ class Loglinear(TestedEstimates):
         vectors, lengths, _ = np.linalg.svd(outer - inner @ (inner.T @ outer), full_matrices=False)
         extra = vectors[:, lengths > 0.5] / roots[:, None]
         if extra.shape[1] == 0:
-            return TestOutcome.unknown("The two models are the same in the cells that have data", 0)
+            return TestResult.unknown("The two models are the same in the cells that have data", 0)
         covariance = self._share_covariance[np.ix_(self._used[live], self._used[live])]
         effects = generalised_design_effects(
             size * extra.T @ covariance @ extra, np.eye(extra.shape[1])

@@ -8,7 +8,12 @@ import numpy as np
 from surveyfit._data.batches import loaded
 from surveyfit._design.sampling_design import replicates_of
 from surveyfit._results.distributions import special, t_p_value
-from surveyfit._results.tests import Outcome, generalised_design_effects, rao_scott_test, wald_test
+from surveyfit._results.tests import (
+    TestResult,
+    generalised_design_effects,
+    rao_scott_test,
+    wald_test,
+)
 from surveyfit._tables.cells import Cells
 from surveyfit._types import Flags, Floats, Integers
 
@@ -51,15 +56,15 @@ class Hypothesis(ABC):
     def share_covariance(self) -> Floats:
         return self.cells.shares()[1].covariance()[np.ix_(self.used, self.used)]
 
-    def run(self, method: str, seed: int | None) -> Outcome:
+    def run(self, method: str, seed: int | None) -> TestResult:
         return self.cells.with_cautions(self._run(method, seed))
 
-    def _run(self, method: str, seed: int | None) -> Outcome:
+    def _run(self, method: str, seed: int | None) -> TestResult:
         cells, totals = self.cells, self.cells.totals[self.used]
         if cells.is_in_one_psu:
-            return Outcome.unknown("The table lies in one PSU")
+            return TestResult.unknown("The table lies in one PSU")
         if (totals < 0).any():
-            return Outcome.unknown("Negative weights leave a cell with a negative count")
+            return TestResult.unknown("Negative weights leave a cell with a negative count")
         if method == "fay":
             return loaded(self)._jackknifed(totals, seed)
         if method.startswith("rao_scott"):
@@ -73,31 +78,31 @@ class Hypothesis(ABC):
         if method != "bonferroni":
             return wald_test(residuals, covariance, cells.df, method == "adjusted_wald")
         if not (np.diag(covariance) > 0).all():
-            return Outcome.unknown("A cell's residual has no variance", 1, cells.df)
+            return TestResult.unknown("A cell's residual has no variance", 1, cells.df)
         largest = np.max(residuals**2 / np.diag(covariance))
         p_value = np.minimum(len(residuals) * t_p_value(np.sqrt(largest), np.array(cells.df)), 1)
-        return Outcome(float(largest), 1, cells.df, float(p_value)).checked()
+        return TestResult(float(largest), 1, cells.df, float(p_value)).checked()
 
-    def _jackknifed(self, totals: Floats, seed: int | None) -> Outcome:
+    def _jackknifed(self, totals: Floats, seed: int | None) -> TestResult:
         """Equations 7.25 to 7.31."""
         replicates = replicates_of(self.cells.design, seed, most_jackknifed=20_000)
         df = int(self.free(0).sum())
-        by_replicate = replicates.totals([self.cells.piece()])
+        by_replicate = replicates.totals([self.cells.score_block()])
         known = np.isfinite(by_replicate).all(axis=1)
         shifts, scales = by_replicate[known][:, self.used] - totals, replicates.scales[known]
         observed = float(self.pearson(totals))
         if observed == 0:
-            return Outcome(-np.sqrt(2 * df), df, np.inf, 1.0)
+            return TestResult(-np.sqrt(2 * df), df, np.inf, 1.0)
         # Fay needs shifts that sum to zero, which only some kinds of replicate have by design.
         changes = self.pearson(totals + shifts - scales @ shifts / (scales.sum() or 1)) - observed
         spread = float(scales @ changes**2)
         if spread == 0:
-            return Outcome.unknown("The replicates give the table no variance", df)
+            return TestResult.unknown("The replicates give the table no variance", df)
         statistic = (np.sqrt(observed) - np.sqrt(max(float(scales @ changes), 0))) / np.sqrt(
             spread / (8 * observed)
         )
         root = max(statistic / np.sqrt(2) + np.sqrt(df), 0)
-        return Outcome(float(statistic), df, np.inf, float(special().chdtrc(df, root**2)))
+        return TestResult(float(statistic), df, np.inf, float(special().chdtrc(df, root**2)))
 
 
 @dataclass(frozen=True)

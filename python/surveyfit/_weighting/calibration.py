@@ -14,8 +14,8 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Step
+from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError, counted, listing, warn
-from surveyfit._regression.solution import generalised_inverse
 from surveyfit._types import Floats, Rows
 from surveyfit._weighting.margins import TOLERANCE, Margin, read_margins
 

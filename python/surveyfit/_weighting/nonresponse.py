@@ -22,12 +22,12 @@ from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Selection, Step
+from surveyfit._engine.models.families import Outcome, Response
+from surveyfit._engine.models.fitted_glm import solve_glm
+from surveyfit._engine.models.model_rows import read_formula
 from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.values import evaluate_predictors, require_known_values
-from surveyfit._regression.families import Outcome, Response
-from surveyfit._regression.fitted_glm import solve_glm
-from surveyfit._regression.sample import read_formula
 from surveyfit._types import Column
 from surveyfit._weighting.calibration import AnyDesign
 from surveyfit._weighting.margins import cells_of
@@ -128,7 +128,7 @@ def _replay(
         stranded = row_numbers(outcome.rows)[
             model.row_values(coefficients[replicate], "mean") < _NO_CHANCE
         ]
-        piece = _core.group_scores(None, [ONE], None, stranded, replicates.weights)
-        if _core.replicate_totals(replicates, [piece], [replicate]).any():
+        score_block = _core.group_scores(None, [ONE], None, stranded, replicates.weights)
+        if _core.replicate_totals(replicates, [score_block], [replicate]).any():
             coefficients[replicate] = np.nan
     return replicates.then(Adjustment(matrix, Ratio("floored", 1.0), -coefficients))

@@ -19,8 +19,8 @@ from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._design.phases import SecondPhase
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Selection, Step
+from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError, listing
-from surveyfit._regression.solution import generalised_inverse
 from surveyfit._types import Column, Floats, Rows
 from surveyfit._weighting.calibration import calibrate_to, read_ratio
 from surveyfit._weighting.margins import Margin, cells_of, read_margins
@@ -150,10 +150,10 @@ def _recalibrated(
 ) -> Replicates:
     assert replicates.first_phase is not None
     gaps = _totals(replicates.first_phase, matrix, rows) - _totals(replicates, matrix, chosen)
-    piece, height = _core.term_scores(matrix, chosen, None), len(replicates.weights)
+    score_block, height = _core.term_scores(matrix, chosen, None), len(replicates.weights)
     columns = (
-        in_all_rows(piece.row_values(unit[:, None])[:, 0], chosen, height)
-        for unit in np.eye(piece.end)
+        in_all_rows(score_block.row_values(unit[:, None])[:, 0], chosen, height)
+        for unit in np.eye(score_block.end)
     )
     grams = np.stack([_totals(replicates.times(c), matrix, chosen) for c in columns], axis=1)
     pairs = zip(grams, gaps, strict=True)

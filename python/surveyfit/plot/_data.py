@@ -11,10 +11,10 @@ from surveyfit._arguments import as_numbers, number, one_of, random_seed, whole_
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import take
-from surveyfit._descriptive.tabulation import read_numbers
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.sample import Sample
 from surveyfit._display.canvas import COLOURS, axes, finish, row_labels, style
+from surveyfit._engine.statistics.tabulation import read_numbers
 from surveyfit._errors import SurveyError, counted, warn
 from surveyfit._types import Column, Floats
 
@@ -146,8 +146,8 @@ def histogram(
     return finish(ax, column.name, "density" if density else "population count", groups.names)
 
 
-def _drawable(design: BaseDesign, columns: list[pl.Series], by: By) -> Sample:
-    sample = Sample.complete(design, columns, by)
+def _drawable(design: BaseDesign, columns: list[pl.Series], by: By) -> AnalysisRows:
+    sample = AnalysisRows.of(design).complete(columns, by)
     if sample.counts.missing:
         warn(f"The plot leaves out {counted(sample.counts.missing, 'row')} with missing values.")
     return sample

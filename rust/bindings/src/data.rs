@@ -53,7 +53,7 @@ pub fn screen(
 }
 
 #[pyfunction]
-pub fn span(py: Python, column: Arg<Column>, rows: Arg<Rows>) -> Record {
-    let span = run(py, |executor| data::span(&column.0, &rows.0, executor))?;
-    record!(py, min = span.min, max = span.max, sum = span.sum)
+pub fn column_range(py: Python, column: Arg<Column>, rows: Arg<Rows>) -> Record {
+    let range = run(py, |executor| data::column_range(&column.0, &rows.0, executor))?;
+    record!(py, min = range.min, max = range.max, sum = range.sum)
 }

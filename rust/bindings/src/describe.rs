@@ -4,7 +4,7 @@ use surveyfit_core::data::{Codes, Column, Rows};
 use surveyfit_core::describe::{Centring, Distributions, GroupScores, Measure, Rule};
 
 use crate::convert::{Arg, FromPython, Record, field, record, unknown};
-use crate::design::PyPiece;
+use crate::design::PyScoreBlock;
 use crate::runtime::run;
 
 impl FromPython for Measure {
@@ -49,9 +49,9 @@ pub fn group_scores(
     centring: Arg<Option<Centring>>,
     rows: Arg<Rows>,
     weights: Arg<Column>,
-) -> PyPiece {
+) -> PyScoreBlock {
     let scores = GroupScores { groups: groups.0, measures: measures.0, centring: centring.0 };
-    PyPiece::new(scores, rows.0, Some(weights.0))
+    PyScoreBlock::new(scores, rows.0, Some(weights.0))
 }
 
 #[pyfunction]

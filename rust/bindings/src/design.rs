@@ -4,67 +4,72 @@ use arrow_buffer::ScalarBuffer;
 use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Codes, Column, Rows};
-use surveyfit_core::design::{self, Base, Piece, Replicates, Scores, Stage};
+use surveyfit_core::design::{self, Base, Replicates, ScoreBlock, Scores, Stage};
 
 use crate::convert::{Arg, FromPython, Record, field, record};
 use crate::runtime::run;
 
 type Table<'py, T = f64> = PyResult<Bound<'py, PyArray2<T>>>;
 
-#[pyclass(name = "Piece", module = "surveyfit._core", frozen)]
-pub struct PyPiece {
-    piece: Piece,
+#[pyclass(name = "ScoreBlock", module = "surveyfit._core", frozen)]
+pub struct PyScoreBlock {
+    score_block: ScoreBlock,
     /// Its derivatives by the logarithms of the design's weights, if they are not its own values.
-    sensitivity: Option<Piece>,
+    sensitivity: Option<ScoreBlock>,
 }
 
-impl From<Piece> for PyPiece {
-    fn from(piece: Piece) -> Self {
-        Self { piece, sensitivity: None }
+impl From<ScoreBlock> for PyScoreBlock {
+    fn from(score_block: ScoreBlock) -> Self {
+        Self { score_block, sensitivity: None }
     }
 }
 
-impl PyPiece {
+impl PyScoreBlock {
     pub fn new(scores: impl Scores + 'static, rows: Rows, weights: Option<Column>) -> Self {
-        Piece { scores: Arc::new(scores), rows, weights, offset: 0 }.into()
+        ScoreBlock { scores: Arc::new(scores), rows, weights, offset: 0 }.into()
     }
 }
 
 #[pymethods]
-impl PyPiece {
+impl PyScoreBlock {
     #[getter]
     fn end(&self) -> usize {
-        self.piece.offset + self.piece.scores.width()
+        self.score_block.offset + self.score_block.scores.width()
     }
 
     fn reweighted(&self, weights: Arg<Option<Column>>) -> Self {
-        Piece { weights: weights.0, ..self.piece.clone() }.into()
+        ScoreBlock { weights: weights.0, ..self.score_block.clone() }.into()
     }
 
     fn shifted(&self, columns: usize) -> Self {
-        let piece = Piece { offset: self.piece.offset + columns, ..self.piece.clone() };
-        Self { piece, sensitivity: self.sensitivity.clone() }
+        let score_block =
+            ScoreBlock { offset: self.score_block.offset + columns, ..self.score_block.clone() };
+        Self { score_block, sensitivity: self.sensitivity.clone() }
     }
 
-    fn with_sensitivity(&self, other: Arg<Option<Piece>>) -> Self {
-        let none = || Piece { rows: Rows::All(0), ..self.piece.clone() };
-        Self { piece: self.piece.clone(), sensitivity: Some(other.0.unwrap_or_else(none)) }
+    fn with_sensitivity(&self, other: Arg<Option<ScoreBlock>>) -> Self {
+        let none = || ScoreBlock { rows: Rows::All(0), ..self.score_block.clone() };
+        Self {
+            score_block: self.score_block.clone(),
+            sensitivity: Some(other.0.unwrap_or_else(none)),
+        }
     }
 
     fn sensitivity(&self) -> Self {
-        let own = self.sensitivity.as_ref().unwrap_or(&self.piece);
-        Piece { offset: self.piece.offset, ..own.clone() }.into()
+        let own = self.sensitivity.as_ref().unwrap_or(&self.score_block);
+        ScoreBlock { offset: self.score_block.offset, ..own.clone() }.into()
     }
 
     fn row_values<'py>(&self, py: Python<'py>, map: PyReadonlyArray2<f64>) -> Table<'py> {
         let map = map.as_array();
-        Ok(run(py, |executor| design::row_values(&self.piece, map, executor))?.into_pyarray(py))
+        Ok(run(py, |executor| design::row_values(&self.score_block, map, executor))?
+            .into_pyarray(py))
     }
 }
 
-impl FromPython for Piece {
+impl FromPython for ScoreBlock {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(object.cast::<PyPiece>()?.get().piece.clone())
+        Ok(object.cast::<PyScoreBlock>()?.get().score_block.clone())
     }
 }
 
@@ -115,32 +120,44 @@ impl FromPython for Replicates {
 pub fn stage_covariance(
     py: Python,
     stage: Arg<Stage>,
-    pieces: Arg<Vec<Piece>>,
+    score_blocks: Arg<Vec<ScoreBlock>>,
     lead: usize,
 ) -> Record {
-    let products = run(py, |executor| stage.0.covariance(&pieces.0, lead, executor))?;
+    let products = run(py, |executor| stage.0.covariance(&score_blocks.0, lead, executor))?;
     record!(
         py,
         diagonal = products.diagonal.into_pyarray(py),
-        border = products.border.into_pyarray(py)
+        full_columns = products.border.into_pyarray(py)
     )
 }
 
 #[pyfunction]
-#[pyo3(signature = (pieces, cells=None))]
-pub fn cell_totals(py: Python, pieces: Arg<Vec<Piece>>, cells: Option<Arg<Codes>>) -> Table {
+#[pyo3(signature = (score_blocks, cells=None))]
+pub fn cell_totals(
+    py: Python,
+    score_blocks: Arg<Vec<ScoreBlock>>,
+    cells: Option<Arg<Codes>>,
+) -> Table {
     let totals = run(py, |executor| match &cells {
-        Some(Arg(cells)) => {
-            design::cell_totals(&pieces.0, cells.count, |row| cells.values[row] as usize, executor)
-        }
-        None => design::cell_totals(&pieces.0, 1, |_| 0, executor),
+        Some(Arg(cells)) => design::cell_totals(
+            &score_blocks.0,
+            cells.count,
+            |row| cells.values[row] as usize,
+            executor,
+        ),
+        None => design::cell_totals(&score_blocks.0, 1, |_| 0, executor),
     })?;
     Ok(totals.into_pyarray(py))
 }
 
 #[pyfunction]
-pub fn row_products(py: Python, other: Arg<Piece>, pieces: Arg<Vec<Piece>>) -> Table {
-    Ok(run(py, |executor| design::row_products(&other.0, &pieces.0, executor))?.into_pyarray(py))
+pub fn row_products(
+    py: Python,
+    other: Arg<ScoreBlock>,
+    score_blocks: Arg<Vec<ScoreBlock>>,
+) -> Table {
+    Ok(run(py, |executor| design::row_products(&other.0, &score_blocks.0, executor))?
+        .into_pyarray(py))
 }
 
 #[pyfunction]
@@ -165,10 +182,11 @@ pub fn coverage(
 pub fn replicate_totals(
     py: Python,
     replicates: Arg<Replicates>,
-    pieces: Arg<Vec<Piece>>,
+    score_blocks: Arg<Vec<ScoreBlock>>,
     chosen: Arg<Vec<usize>>,
 ) -> Table {
-    Ok(run(py, |executor| replicates.0.totals(&pieces.0, &chosen.0, executor))?.into_pyarray(py))
+    Ok(run(py, |executor| replicates.0.totals(&score_blocks.0, &chosen.0, executor))?
+        .into_pyarray(py))
 }
 
 #[pyfunction]

@@ -10,7 +10,7 @@ use surveyfit_core::memory::require_room;
 use surveyfit_core::terms::{Matrix, Terms};
 
 use crate::convert::{Arg, FromPython, Record, field, record, stack};
-use crate::design::PyPiece;
+use crate::design::PyScoreBlock;
 use crate::runtime::run;
 use crate::solve::{evaluation_record, fit_record};
 
@@ -156,12 +156,12 @@ impl PyCox {
         py: Python,
         coefficients: Arg<Vec<f64>>,
         weights: Arg<Column>,
-    ) -> PyResult<PyPiece> {
+    ) -> PyResult<PyScoreBlock> {
         let model = self.with_weights(py, &weights.0)?;
         let scores = run(py, |executor| {
             CoxScores::new(model, self.matrix.clone(), &coefficients.0, &weights.0, executor)
         })?;
-        Ok(PyPiece::new(scores, self.sets.rows.clone(), Some(weights.0)))
+        Ok(PyScoreBlock::new(scores, self.sets.rows.clone(), Some(weights.0)))
     }
 
     fn evaluate<'py>(

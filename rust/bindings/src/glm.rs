@@ -10,7 +10,7 @@ use surveyfit_core::solve::Objective;
 use surveyfit_core::terms::{Basis, Matrix, Terms};
 
 use crate::convert::{Arg, FromPython, Record, field, record, unknown};
-use crate::design::PyPiece;
+use crate::design::PyScoreBlock;
 use crate::runtime::run;
 use crate::solve::{evaluation_record, fit_record, information};
 
@@ -100,9 +100,9 @@ impl PyGlm {
         Self(Arc::new(Glm { matrix: matrix.0, outcome: outcome.0 }))
     }
 
-    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyPiece {
+    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyScoreBlock {
         let scores = GlmScores::new(self.0.clone(), &coefficients.0);
-        PyPiece::new(scores, self.0.outcome.rows.clone(), Some(weights.0))
+        PyScoreBlock::new(scores, self.0.outcome.rows.clone(), Some(weights.0))
     }
 
     fn evaluate<'py>(

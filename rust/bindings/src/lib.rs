@@ -26,14 +26,14 @@ mod _core {
     #[pymodule_export]
     use crate::calibrate::calibrate;
     #[pymodule_export]
-    use crate::data::{bucket, combine, encode, screen, span, tally};
+    use crate::data::{bucket, column_range, combine, encode, screen, tally};
     #[pymodule_export]
     use crate::delimited::{PyArrowBatch, PyDelimitedReader, first_records};
     #[pymodule_export]
     use crate::describe::{distributions, group_scores, invert_distributions};
     #[pymodule_export]
     use crate::design::{
-        PyPiece, bootstrap_counts, cell_totals, coverage, replicate_totals, replicate_weights,
+        PyScoreBlock, bootstrap_counts, cell_totals, coverage, replicate_totals, replicate_weights,
         row_products, stage_covariance,
     };
     #[pymodule_export]

@@ -11,7 +11,7 @@ use surveyfit_core::model::{
 use surveyfit_core::terms::{Matrix, Terms};
 
 use crate::convert::{Arg, FromPython, Record, field, unknown};
-use crate::design::PyPiece;
+use crate::design::PyScoreBlock;
 use crate::runtime::run;
 use crate::solve::{evaluation_record, fit_record};
 
@@ -71,9 +71,9 @@ impl PyModel {
         Self(Arc::new(Model { matrix: matrix.0, outcome: likelihood.0 }))
     }
 
-    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyPiece {
+    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyScoreBlock {
         let scores = ModelScores { model: self.0.clone(), coefficients: coefficients.0 };
-        PyPiece::new(scores, self.0.outcome.rows.clone(), Some(weights.0))
+        PyScoreBlock::new(scores, self.0.outcome.rows.clone(), Some(weights.0))
     }
 
     fn evaluate<'py>(

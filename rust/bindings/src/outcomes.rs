@@ -3,13 +3,13 @@ use std::sync::Arc;
 use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2, PyReadonlyArray3};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Column, Rows};
-use surveyfit_core::design::{Piece, Replicates};
+use surveyfit_core::design::{Replicates, ScoreBlock};
 use surveyfit_core::memory::require_room;
 use surveyfit_core::outcomes::{self, Categorical, CategoricalScores, Classes, Mapping, Scenarios};
 use surveyfit_core::terms::{Matrix, Terms};
 
 use crate::convert::{Arg, FromPython, Record, field, record, unknown};
-use crate::design::PyPiece;
+use crate::design::PyScoreBlock;
 use crate::runtime::run;
 use crate::solve::{evaluation_record, fit_record};
 
@@ -87,8 +87,8 @@ impl PyCategorical {
         self.0.places().to_vec()
     }
 
-    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyPiece {
-        PyPiece::new(
+    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyScoreBlock {
+        PyScoreBlock::new(
             CategoricalScores::new(self.0.clone(), &coefficients.0),
             self.0.outcome.rows.clone(),
             Some(weights.0),
@@ -146,7 +146,8 @@ impl PyScenarios {
         .into_pyarray(py))
     }
 
-    fn scores(&self, rows: Arg<Rows>, weights: Arg<Column>) -> PyPiece {
-        Piece { scores: self.0.clone(), rows: rows.0, weights: Some(weights.0), offset: 0 }.into()
+    fn scores(&self, rows: Arg<Rows>, weights: Arg<Column>) -> PyScoreBlock {
+        ScoreBlock { scores: self.0.clone(), rows: rows.0, weights: Some(weights.0), offset: 0 }
+            .into()
     }
 }

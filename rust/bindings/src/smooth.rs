@@ -6,7 +6,7 @@ use surveyfit_core::smooth::{
 };
 
 use crate::convert::{Arg, FromPython, field, unknown};
-use crate::design::PyPiece;
+use crate::design::PyScoreBlock;
 use crate::runtime::run;
 
 impl FromPython for Kernel {
@@ -60,8 +60,8 @@ pub fn moment_scores(
     moments: Arg<MomentScores>,
     rows: Arg<Rows>,
     weights: Arg<Option<Column>>,
-) -> PyPiece {
-    PyPiece::new(moments.0, rows.0, weights.0)
+) -> PyScoreBlock {
+    PyScoreBlock::new(moments.0, rows.0, weights.0)
 }
 
 #[pyfunction]
@@ -90,9 +90,9 @@ pub fn curve_scores(
     y: Arg<Column>,
     rows: Arg<Rows>,
     weights: Arg<Column>,
-) -> PyPiece {
+) -> PyScoreBlock {
     let band = Influence::new(lattice.0, kernel.0, fits.0);
-    PyPiece::new(Banded { band, x: x.0, y: y.0 }, rows.0, Some(weights.0))
+    PyScoreBlock::new(Banded { band, x: x.0, y: y.0 }, rows.0, Some(weights.0))
 }
 
 #[pyfunction]
@@ -104,7 +104,7 @@ pub fn plane_scores(
     y: Arg<Column>,
     rows: Arg<Rows>,
     weights: Arg<Column>,
-) -> PyPiece {
+) -> PyScoreBlock {
     let band = Plane { kernel: kernel.0, axes, bandwidths };
-    PyPiece::new(Banded { band, x: x.0, y: y.0 }, rows.0, Some(weights.0))
+    PyScoreBlock::new(Banded { band, x: x.0, y: y.0 }, rows.0, Some(weights.0))
 }

@@ -6,7 +6,7 @@ use surveyfit_core::terms::spline::Spline;
 use surveyfit_core::terms::{Basis, Factor, Matrix, Term, Terms};
 
 use crate::convert::{Arg, FromPython, Record, field, record, stack};
-use crate::design::PyPiece;
+use crate::design::PyScoreBlock;
 use crate::runtime::run;
 
 impl FromPython for Factor {
@@ -66,8 +66,12 @@ impl FromPython for Matrix {
 }
 
 #[pyfunction]
-pub fn term_scores(matrix: Arg<Matrix>, rows: Arg<Rows>, weights: Arg<Option<Column>>) -> PyPiece {
-    PyPiece::new(matrix.0, rows.0, weights.0)
+pub fn term_scores(
+    matrix: Arg<Matrix>,
+    rows: Arg<Rows>,
+    weights: Arg<Option<Column>>,
+) -> PyScoreBlock {
+    PyScoreBlock::new(matrix.0, rows.0, weights.0)
 }
 
 pub fn basis_record<'py>(py: Python<'py>, basis: &Basis, terms: &Terms) -> Record<'py> {

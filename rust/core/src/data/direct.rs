@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use multiversion::multiversion;
 
 use super::coding::renumber;
-use super::{Block, Codes, Coding, Column, Rows, Span, span};
+use super::{Block, Codes, Coding, Column, ColumnRange, Rows, column_range};
 use crate::Result;
 use crate::parallel::{Executor, SEGMENT};
 use crate::simd::{ROUNDER, Strip};
@@ -26,7 +26,7 @@ fn unseen(places: usize) -> Vec<AtomicU32> {
 
 /// `None` unless the values are whole steps apart, in a narrow range.
 pub(super) fn encode(column: &Column, executor: Executor) -> Result<Option<Coding>> {
-    let Span { min, max, .. } = span(column, &Rows::All(column.len()), executor)?;
+    let ColumnRange { min, max, .. } = column_range(column, &Rows::All(column.len()), executor)?;
     if !(-EXACT < min && min <= max && max < EXACT && max - min < most_places(column.len()) as f64)
     {
         return Ok(None);

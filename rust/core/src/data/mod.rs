@@ -11,4 +11,4 @@ pub(crate) use chunk::{Alike, Number};
 pub use coding::{Codes, Coding, combine, encode};
 pub use column::Column;
 pub use rows::{BLOCK, Block, Buckets, Rows};
-pub use screen::{Screening, Span, screen, span};
+pub use screen::{ColumnRange, Screening, column_range, screen};

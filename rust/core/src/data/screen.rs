@@ -75,17 +75,17 @@ fn all_finite(values: &[f64]) -> bool {
 
 /// The extremes and the sum of a column. Extremes ignore missing values; the sum does not.
 #[derive(Clone, Copy)]
-pub struct Span {
+pub struct ColumnRange {
     pub min: f64,
     pub max: f64,
     pub sum: f64,
 }
 
-impl Span {
-    const EMPTY: Span = Span { min: f64::INFINITY, max: f64::NEG_INFINITY, sum: 0.0 };
+impl ColumnRange {
+    const EMPTY: ColumnRange = ColumnRange { min: f64::INFINITY, max: f64::NEG_INFINITY, sum: 0.0 };
 }
 
-impl Merge for Span {
+impl Merge for ColumnRange {
     fn merge(&mut self, later: Self) {
         self.min = self.min.min(later.min);
         self.max = self.max.max(later.max);
@@ -93,28 +93,29 @@ impl Merge for Span {
     }
 }
 
-pub fn span(column: &Column, rows: &Rows, executor: Executor) -> Result<Span> {
+pub fn column_range(column: &Column, rows: &Rows, executor: Executor) -> Result<ColumnRange> {
     executor.summarise(rows, 1, |blocks| {
-        let (mut span, mut values) = (Span::EMPTY, [0.0; BLOCK]);
+        let (mut range, mut values) = (ColumnRange::EMPTY, [0.0; BLOCK]);
         for block in blocks {
             column.read(block, &mut values);
-            span.merge(span_of(&values[..block.len()]));
+            range.merge(range_of(&values[..block.len()]));
         }
-        span
+        range
     })
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
-fn span_of(values: &[f64]) -> Span {
-    let (mut min, mut max, mut sum) = ([Span::EMPTY.min; 8], [Span::EMPTY.max; 8], [0.0; 8]);
+fn range_of(values: &[f64]) -> ColumnRange {
+    let (mut min, mut max, mut sum) =
+        ([ColumnRange::EMPTY.min; 8], [ColumnRange::EMPTY.max; 8], [0.0; 8]);
     let (chunks, rest) = values.as_chunks::<8>();
     for chunk in chunks {
         min = std::array::from_fn(|k| if chunk[k] < min[k] { chunk[k] } else { min[k] });
         max = std::array::from_fn(|k| if chunk[k] > max[k] { chunk[k] } else { max[k] });
         sum = std::array::from_fn(|k| sum[k] + chunk[k]);
     }
-    let mut span = Span::EMPTY;
-    (0..8).for_each(|k| span.merge(Span { min: min[k], max: max[k], sum: sum[k] }));
-    rest.iter().for_each(|&x| span.merge(Span { min: x, max: x, sum: x }));
-    span
+    let mut range = ColumnRange::EMPTY;
+    (0..8).for_each(|k| range.merge(ColumnRange { min: min[k], max: max[k], sum: sum[k] }));
+    rest.iter().for_each(|&x| range.merge(ColumnRange { min: x, max: x, sum: x }));
+    range
 }

@@ -112,7 +112,7 @@ impl Scores for GroupScores {
         self.groups.as_ref().map_or(1, |groups| groups.count) * self.per_group()
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.measures.iter().map(|measure| self.slots_of(measure)).sum()
     }
 

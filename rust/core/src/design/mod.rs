@@ -19,6 +19,6 @@ pub use replicate_reader::{LaneReader, Weights};
 pub use replicates::{Base, Replicates};
 pub use resample::bootstrap_counts;
 pub use scores::{
-    Adder, Entries, Filler, Piece, Scores, cell_totals, row_products, row_values, width,
+    Adder, Entries, Filler, ScoreBlock, Scores, cell_totals, row_products, row_values, width,
 };
 pub use stage::Stage;

@@ -4,7 +4,7 @@ use arrow_buffer::ScalarBuffer;
 use multiversion::multiversion;
 use ndarray::{Array2, ArrayView2, Axis, s};
 
-use super::{Adjustment, Entries, LaneReader, Piece, cell_totals, width};
+use super::{Adjustment, Entries, LaneReader, ScoreBlock, cell_totals, width};
 use crate::Result;
 use crate::data::{Block, Codes, Column, Rows};
 use crate::memory::zeros;
@@ -113,31 +113,38 @@ impl Replicates {
         })
     }
 
-    /// Totals of the pieces' scores with each chosen replicate's weights in place of their own.
+    /// Totals of the score blocks' scores with each chosen replicate's weights in place of their own.
     pub fn totals(
         &self,
-        pieces: &[Piece],
+        score_blocks: &[ScoreBlock],
         chosen: &[usize],
         executor: Executor,
     ) -> Result<Array2<f64>> {
-        let width = width(pieces);
+        let width = width(score_blocks);
         if let Some(units) = self
             .base
             .units()
             .filter(|_| self.adjustments.is_empty() && self.count == self.varied())
             .filter(|units| units.count * width <= UNIT_TABLE_CELLS)
         {
-            let weighted =
-                |piece: &Piece| Piece { weights: Some(self.weights.clone()), ..piece.clone() };
-            let pieces: Vec<_> = pieces.iter().map(weighted).collect();
-            let totals =
-                cell_totals(&pieces, units.count, |row| units.values[row] as usize, executor)?;
+            let weighted = |score_block: &ScoreBlock| ScoreBlock {
+                weights: Some(self.weights.clone()),
+                ..score_block.clone()
+            };
+            let score_blocks: Vec<_> = score_blocks.iter().map(weighted).collect();
+            let totals = cell_totals(
+                &score_blocks,
+                units.count,
+                |row| units.values[row] as usize,
+                executor,
+            )?;
             return self.totals_from_units(totals.view(), chosen, executor);
         }
         let mut totals = zeros((chosen.len(), width))?;
-        for piece in pieces {
-            let (own, width) = (Piece { offset: 0, ..piece.unweighted() }, piece.scores.width());
-            let swept = self.rows_to_sweep(&piece.rows);
+        for score_block in score_blocks {
+            let (own, width) =
+                (ScoreBlock { offset: 0, ..score_block.unweighted() }, score_block.scores.width());
+            let swept = self.rows_to_sweep(&score_block.rows);
             let (by_lane, _) = self.summarise(&swept, chosen, width, executor, || {
                 let mut reader = own.reader();
                 move |block, lanes: &mut LaneReader, sums: &mut [Lanes]| {
@@ -150,7 +157,7 @@ impl Replicates {
             for (k, mut row) in totals.outer_iter_mut().enumerate() {
                 let sums = &by_lane[k / LANES * width..][..width];
                 row.iter_mut()
-                    .skip(piece.offset)
+                    .skip(score_block.offset)
                     .zip(sums)
                     .for_each(|(total, sums)| *total += sums[k % LANES]);
             }

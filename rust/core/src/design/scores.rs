@@ -32,7 +32,7 @@ pub type Adder<'a> = Box<dyn FnMut(Block, &Strip, &[usize], &mut [f64]) + 'a>;
 pub trait Scores: Send + Sync {
     fn width(&self) -> usize;
     /// The most non-zero entries that a row can have.
-    fn slots(&self) -> usize;
+    fn entries_per_row(&self) -> usize;
     /// Columns are numbered from `offset`.
     fn filler(&self, offset: u32) -> Filler<'_>;
     /// For rows that are dense over many columns, a quicker way than entry by entry.
@@ -41,23 +41,27 @@ pub trait Scores: Send + Sync {
     }
 }
 
-/// Weighted scores on some rows, placed at `offset` in a wider matrix. Pieces add up, so groups,
+/// Weighted scores on some rows, placed at `offset` in a wider matrix. Score blocks add up, so groups,
 /// variables and stacked estimating equations all get a joint covariance the same way.
 #[derive(Clone)]
-pub struct Piece {
+pub struct ScoreBlock {
     pub scores: Arc<dyn Scores>,
     pub rows: Rows,
     pub weights: Option<Column>,
     pub offset: usize,
 }
 
-pub fn width(pieces: &[Piece]) -> usize {
-    pieces.iter().map(|piece| piece.offset + piece.scores.width()).max().unwrap_or(0)
+pub fn width(score_blocks: &[ScoreBlock]) -> usize {
+    score_blocks
+        .iter()
+        .map(|score_block| score_block.offset + score_block.scores.width())
+        .max()
+        .unwrap_or(0)
 }
 
-impl Piece {
-    pub fn unweighted(&self) -> Piece {
-        Piece { weights: None, ..self.clone() }
+impl ScoreBlock {
+    pub fn unweighted(&self) -> ScoreBlock {
+        ScoreBlock { weights: None, ..self.clone() }
     }
 
     pub(super) fn reader(&self) -> Reader<'_> {
@@ -65,8 +69,8 @@ impl Piece {
         Reader {
             fill: self.scores.filler(self.offset as u32),
             add: self.scores.adder(),
-            piece: self,
-            entries: vec![empty; self.scores.slots()],
+            score_block: self,
+            entries: vec![empty; self.scores.entries_per_row()],
         }
     }
 }
@@ -74,14 +78,14 @@ impl Piece {
 pub(super) struct Reader<'a> {
     fill: Filler<'a>,
     add: Option<Adder<'a>>,
-    piece: &'a Piece,
+    score_block: &'a ScoreBlock,
     pub entries: Vec<Entries>,
 }
 
 impl Reader<'_> {
     pub fn read(&mut self, block: Block) -> &[Entries] {
         (self.fill)(block, &mut self.entries);
-        if let Some(column) = &self.piece.weights {
+        if let Some(column) = &self.score_block.weights {
             let mut weights = Strip::ZERO;
             column.read(block, &mut weights.0);
             for slot in &mut self.entries {
@@ -91,9 +95,9 @@ impl Reader<'_> {
         &self.entries
     }
 
-    /// Like [`Reader::read`], for a block that may have rows outside the piece. They get zeros.
+    /// Like [`Reader::read`], for a block that may have rows outside the score block. They get zeros.
     pub fn read_with_gaps(&mut self, block: Block) {
-        let own = self.piece.rows.within(block);
+        let own = self.score_block.rows.within(block);
         if let Some(own) = own {
             self.read(own);
         }
@@ -114,12 +118,12 @@ impl Reader<'_> {
 
     /// Adds each row's weighted scores to the row of sums that begins at its start.
     pub fn add_to(&mut self, block: Block, starts: &[usize], sums: &mut [f64]) {
-        let (offset, width) = (self.piece.offset, self.piece.scores.width());
+        let (offset, width) = (self.score_block.offset, self.score_block.scores.width());
         let Some(add) = &mut self.add else {
             return scatter(self.read(block), starts, offset + width, sums);
         };
         let mut weights = Vector([1.0; BLOCK]);
-        if let Some(column) = &self.piece.weights {
+        if let Some(column) = &self.score_block.weights {
             column.read(block, &mut weights.0);
         }
         add(block, &weights, starts, &mut sums[offset..]);
@@ -134,15 +138,16 @@ impl Reader<'_> {
     }
 }
 
-/// Totals of the pieces in each of `cells` cells.
+/// Totals of the score blocks in each of `cells` cells.
 pub fn cell_totals(
-    pieces: &[Piece],
+    score_blocks: &[ScoreBlock],
     cells: usize,
     cell_of_row: impl Fn(usize) -> usize + Sync,
     executor: Executor,
 ) -> Result<Array2<f64>> {
-    sum_over_pieces(pieces, cells, executor, |piece, blocks, sums| {
-        let (mut reader, width, mut starts) = (piece.reader(), piece.scores.width(), [0; BLOCK]);
+    sum_over_score_blocks(score_blocks, cells, executor, |score_block, blocks, sums| {
+        let (mut reader, width, mut starts) =
+            (score_block.reader(), score_block.scores.width(), [0; BLOCK]);
         for block in blocks {
             block.for_each(|k, row| starts[k] = cell_of_row(row) * width);
             reader.add_to(block, &starts[..block.len()], sums);
@@ -150,27 +155,28 @@ pub fn cell_totals(
     })
 }
 
-/// Builds a table with the pieces' columns. `add` sees each piece at offset zero, with some of
+/// Builds a table with the score blocks' columns. `add` sees each score block at offset zero, with some of
 /// its blocks and a flat table of its own width.
-fn sum_over_pieces(
-    pieces: &[Piece],
+fn sum_over_score_blocks(
+    score_blocks: &[ScoreBlock],
     height: usize,
     executor: Executor,
-    add: impl Fn(&Piece, &mut dyn Iterator<Item = Block>, &mut [f64]) + Sync,
+    add: impl Fn(&ScoreBlock, &mut dyn Iterator<Item = Block>, &mut [f64]) + Sync,
 ) -> Result<Array2<f64>> {
-    let mut totals = zeros((height, width(pieces)))?;
-    for piece in pieces {
-        let (own, width) = (Piece { offset: 0, ..piece.clone() }, piece.scores.width());
-        let table = executor.summarise(&piece.rows, height * width, |blocks| {
+    let mut totals = zeros((height, width(score_blocks)))?;
+    for score_block in score_blocks {
+        let (own, width) =
+            (ScoreBlock { offset: 0, ..score_block.clone() }, score_block.scores.width());
+        let table = executor.summarise(&score_block.rows, height * width, |blocks| {
             let mut table = Array2::zeros((height, width));
             add(&own, blocks, table.as_slice_mut().expect("standard layout"));
             table
         })?;
-        if pieces.len() == 1 && piece.offset == 0 {
+        if score_blocks.len() == 1 && score_block.offset == 0 {
             return Ok(table);
         }
         totals
-            .slice_mut(ndarray::s![.., piece.offset..piece.offset + width])
+            .slice_mut(ndarray::s![.., score_block.offset..score_block.offset + width])
             .scaled_add(1.0, &table);
     }
     Ok(totals)
@@ -201,16 +207,22 @@ fn scatter(slots: &[Entries], starts: &[usize], width: usize, sums: &mut [f64]) 
     }
 }
 
-/// Σ a·b′ over the rows of the `pieces`, whose rows are the b; `other`, which covers at least
+/// Σ a·b′ over the rows of the `score blocks`, whose rows are the b; `other`, which covers at least
 /// those rows, gives the a.
-pub fn row_products(other: &Piece, pieces: &[Piece], executor: Executor) -> Result<Array2<f64>> {
+pub fn row_products(
+    other: &ScoreBlock,
+    score_blocks: &[ScoreBlock],
+    executor: Executor,
+) -> Result<Array2<f64>> {
     // A matrix product takes about this many terms in the time of one that is scattered.
     const DENSE_TERMS: usize = 16;
-    let (other, height) = (Piece { offset: 0, ..other.clone() }, other.scores.width());
-    sum_over_pieces(pieces, height, executor, |piece, blocks, sums| {
-        let (width, scattered) =
-            (piece.scores.width(), piece.scores.slots() * other.scores.slots());
-        let (mut reader, mut other) = (piece.reader(), other.reader());
+    let (other, height) = (ScoreBlock { offset: 0, ..other.clone() }, other.scores.width());
+    sum_over_score_blocks(score_blocks, height, executor, |score_block, blocks, sums| {
+        let (width, scattered) = (
+            score_block.scores.width(),
+            score_block.scores.entries_per_row() * other.scores.entries_per_row(),
+        );
+        let (mut reader, mut other) = (score_block.reader(), other.reader());
         if height * width <= DENSE_TERMS * scattered {
             let mut sums = ArrayViewMut2::from_shape((height, width), sums).expect("their shape");
             let [mut a, mut b] = [height, width].map(|columns| Array2::zeros((BLOCK, columns)));
@@ -234,13 +246,17 @@ pub fn row_products(other: &Piece, pieces: &[Piece], executor: Executor) -> Resu
     })
 }
 
-/// The piece's own columns times `map`, with a row for each of the piece's rows.
-pub fn row_values(piece: &Piece, map: ArrayView2<f64>, executor: Executor) -> Result<Array2<f64>> {
-    let (map, own) = (map.as_standard_layout(), Piece { offset: 0, ..piece.clone() });
+/// The score block's own columns times `map`, with a row for each of the score block's rows.
+pub fn row_values(
+    score_block: &ScoreBlock,
+    map: ArrayView2<f64>,
+    executor: Executor,
+) -> Result<Array2<f64>> {
+    let (map, own) = (map.as_standard_layout(), ScoreBlock { offset: 0, ..score_block.clone() });
     let (width, map) = (map.ncols(), map.as_slice().expect("standard layout"));
-    let mut values = zeros((piece.rows.len(), width))?;
+    let mut values = zeros((score_block.rows.len(), width))?;
     executor.fill(
-        &piece.rows,
+        &score_block.rows,
         values.as_slice_mut().expect("standard layout"),
         width,
         |blocks| {

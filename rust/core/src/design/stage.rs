@@ -6,7 +6,7 @@ use arrow_buffer::ScalarBuffer;
 use ndarray::{Axis, s};
 
 use super::products::{HalfProducts, SparseTotal};
-use super::{Piece, Products, cell_totals, width};
+use super::{Products, ScoreBlock, cell_totals, width};
 use crate::Result;
 use crate::data::{Codes, Rows};
 use crate::memory::require_room;
@@ -63,33 +63,33 @@ impl Stage {
         self.starts.partition_point(|&start| start as usize <= unit) - 1
     }
 
-    /// Σₕ mₕ Σⱼ (tₕⱼ − t̄ₕ)(tₕⱼ − t̄ₕ)′, where a unit with no rows in the pieces has a zero total.
+    /// Σₕ mₕ Σⱼ (tₕⱼ − t̄ₕ)(tₕⱼ − t̄ₕ)′, where a unit with no rows in the score blocks has a zero total.
     pub fn covariance(
         &self,
-        pieces: &[Piece],
+        score_blocks: &[ScoreBlock],
         lead: usize,
         executor: Executor,
     ) -> Result<Products> {
         // Each thread has a matrix, and the total has another.
-        require_room(&[width(pieces), width(pieces) - lead, executor.threads() + 1])?;
-        if self.units.count.saturating_mul(width(pieces)) <= DENSE_CELLS {
-            self.dense_covariance(pieces, lead, executor)
-        } else if pieces.iter().any(|piece| piece.scores.adder().is_some()) {
-            Ok(self.finish(self.banded_runs(pieces, lead, executor)?))
+        require_room(&[width(score_blocks), width(score_blocks) - lead, executor.threads() + 1])?;
+        if self.units.count.saturating_mul(width(score_blocks)) <= DENSE_CELLS {
+            self.dense_covariance(score_blocks, lead, executor)
+        } else if score_blocks.iter().any(|score_block| score_block.scores.adder().is_some()) {
+            Ok(self.finish(self.banded_runs(score_blocks, lead, executor)?))
         } else {
-            Ok(self.finish(self.sparse_runs(pieces, lead, ENTRIES_PER_RUN, executor)?))
+            Ok(self.finish(self.sparse_runs(score_blocks, lead, ENTRIES_PER_RUN, executor)?))
         }
     }
 
     fn dense_covariance(
         &self,
-        pieces: &[Piece],
+        score_blocks: &[ScoreBlock],
         lead: usize,
         executor: Executor,
     ) -> Result<Products> {
         let units = &self.units.values[..];
         let mut totals =
-            cell_totals(pieces, self.units.count, |row| units[row] as usize, executor)?;
+            cell_totals(score_blocks, self.units.count, |row| units[row] as usize, executor)?;
         for (stratum, multiplier) in self.multipliers.iter().enumerate() {
             let mut totals = totals.slice_mut(s![self.units_of(stratum), ..]);
             let mean = totals.sum_axis(Axis(0)) / totals.nrows() as f64;
@@ -102,27 +102,30 @@ impl Stage {
 
     fn sparse_runs(
         &self,
-        pieces: &[Piece],
+        score_blocks: &[ScoreBlock],
         lead: usize,
         entries_per_run: usize,
         executor: Executor,
     ) -> Result<Run> {
-        let (width, units) = (width(pieces), &self.units.values[..]);
-        let entries: usize = pieces.iter().map(|p| p.rows.len() * p.scores.slots()).sum();
+        let (width, units) = (width(score_blocks), &self.units.values[..]);
+        let entries: usize =
+            score_blocks.iter().map(|p| p.rows.len() * p.scores.entries_per_row()).sum();
         let wanted = entries.div_ceil(entries_per_run.max(width * (width - lead))).max(1);
         let length = self.units.count.div_ceil(wanted);
         let count = self.units.count.div_ceil(length);
-        let buckets = executor.map(pieces.iter(), |piece| {
-            (count > 1)
-                .then(|| piece.rows.bucketed(count, |row| (units[row] / length as u32) as usize))
+        let buckets = executor.map(score_blocks.iter(), |score_block| {
+            (count > 1).then(|| {
+                score_block.rows.bucketed(count, |row| (units[row] / length as u32) as usize)
+            })
         })?;
         executor.reduce(0..count, |run| {
-            let rows = pieces.iter().zip(&buckets).map(|(piece, buckets)| match buckets {
-                Some(buckets) => buckets.get(run),
-                None => piece.rows.clone(),
-            });
+            let rows =
+                score_blocks.iter().zip(&buckets).map(|(score_block, buckets)| match buckets {
+                    Some(buckets) => buckets.get(run),
+                    None => score_block.rows.clone(),
+                });
             let units = run * length..self.units.count.min((run + 1) * length);
-            self.run(pieces, &rows.collect::<Vec<_>>(), units, lead)
+            self.run(score_blocks, &rows.collect::<Vec<_>>(), units, lead)
         })
     }
 
@@ -150,9 +153,15 @@ impl Stage {
         products.add(scale, &total.entries);
     }
 
-    fn run(&self, pieces: &[Piece], rows: &[Rows], units: Range<usize>, lead: usize) -> Run {
-        let (starts, entries) = self.entries_by_unit(pieces, rows, &units);
-        let width = width(pieces);
+    fn run(
+        &self,
+        score_blocks: &[ScoreBlock],
+        rows: &[Rows],
+        units: Range<usize>,
+        lead: usize,
+    ) -> Run {
+        let (starts, entries) = self.entries_by_unit(score_blocks, rows, &units);
+        let width = width(score_blocks);
         let mut run = Run::new(width, lead);
         let mut halves = HalfProducts::new(run.products);
         let mut unit_total = SparseTotal::new(width);
@@ -179,24 +188,24 @@ impl Stage {
         Run { products: halves.finish(), ..run }
     }
 
-    /// The entries of all the pieces sorted by unit, and where each unit's begin.
+    /// The entries of all the score blocks sorted by unit, and where each unit's begin.
     fn entries_by_unit(
         &self,
-        pieces: &[Piece],
+        score_blocks: &[ScoreBlock],
         rows: &[Rows],
         units: &Range<usize>,
     ) -> (Vec<usize>, Vec<(u32, f64)>) {
         let place = |row: usize| self.units.values[row] as usize - units.start;
         let mut starts = vec![0; units.len() + 1];
-        for (piece, rows) in pieces.iter().zip(rows) {
-            let slots = piece.scores.slots();
+        for (score_block, rows) in score_blocks.iter().zip(rows) {
+            let slots = score_block.scores.entries_per_row();
             rows.all_blocks()
                 .for_each(|block| block.for_each(|_, row| starts[place(row) + 1] += slots));
         }
         (0..units.len()).for_each(|unit| starts[unit + 1] += starts[unit]);
         let (mut next, mut entries) = (starts.clone(), vec![(0, 0.0); starts[units.len()]]);
-        for (piece, rows) in pieces.iter().zip(rows) {
-            let mut reader = piece.reader();
+        for (score_block, rows) in score_blocks.iter().zip(rows) {
+            let mut reader = score_block.reader();
             for block in rows.all_blocks() {
                 let slots = reader.read(block);
                 block.for_each(|k, row| {
@@ -226,7 +235,7 @@ mod tests {
             5
         }
 
-        fn slots(&self) -> usize {
+        fn entries_per_row(&self) -> usize {
             2
         }
 
@@ -250,15 +259,17 @@ mod tests {
             starts: vec![0, 2, 31, 40].into(),
             multipliers: vec![2.0, 1.1, 0.4].into(),
         };
-        let piece =
-            |rows, offset| Piece { scores: Arc::new(Scattered), rows, weights: None, offset };
-        let pieces =
-            [piece(Rows::All(900), 0), piece(Rows::Picked((0..300).map(|k| 3 * k).collect()), 3)];
+        let score_block =
+            |rows, offset| ScoreBlock { scores: Arc::new(Scattered), rows, weights: None, offset };
+        let score_blocks = [
+            score_block(Rows::All(900), 0),
+            score_block(Rows::Picked((0..300).map(|k| 3 * k).collect()), 3),
+        ];
         let executor = Executor::uninterruptible(2);
         for (lead, entries_per_run) in [(0, 200), (3, 200), (8, 100_000)] {
-            let dense = stage.dense_covariance(&pieces, lead, executor).unwrap();
-            let sparse = stage.sparse_runs(&pieces, lead, entries_per_run, executor);
-            for runs in [sparse, stage.banded_runs(&pieces, lead, executor)] {
+            let dense = stage.dense_covariance(&score_blocks, lead, executor).unwrap();
+            let sparse = stage.sparse_runs(&score_blocks, lead, entries_per_run, executor);
+            for runs in [sparse, stage.banded_runs(&score_blocks, lead, executor)] {
                 let other = stage.finish(runs.unwrap());
                 let diagonal = other.diagonal - &dense.diagonal;
                 let border = other.border - &dense.border;

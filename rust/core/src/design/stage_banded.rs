@@ -5,7 +5,7 @@ use multiversion::multiversion;
 use ndarray::{ArrayView2, s};
 
 use super::stage::Run;
-use super::{Piece, Stage, width};
+use super::{ScoreBlock, Stage, width};
 use crate::Result;
 use crate::data::{BLOCK, Buckets};
 use crate::parallel::Executor;
@@ -18,37 +18,38 @@ const UNTOUCHED: usize = usize::MAX;
 impl Stage {
     pub(super) fn banded_runs(
         &self,
-        pieces: &[Piece],
+        score_blocks: &[ScoreBlock],
         lead: usize,
         executor: Executor,
     ) -> Result<Run> {
-        let rows: usize = pieces.iter().map(|piece| piece.rows.len()).max().unwrap_or(0);
+        let rows: usize =
+            score_blocks.iter().map(|score_block| score_block.rows.len()).max().unwrap_or(0);
         // A small domain touches few units, so each lot may span more of them.
         let length =
             (UNITS_AT_ONCE * self.units.count.div_ceil(rows.max(1)).min(16)).next_power_of_two();
         let (lots, shift) = (self.units.count.div_ceil(length), length.trailing_zeros());
-        let buckets = executor.map(pieces.iter(), |piece| {
-            piece.rows.bucketed(lots, |row| (self.units.values[row] >> shift) as usize)
+        let buckets = executor.map(score_blocks.iter(), |score_block| {
+            score_block.rows.bucketed(lots, |row| (self.units.values[row] >> shift) as usize)
         })?;
         let per_task = lots.div_ceil(MOST_TASKS);
         executor.reduce((0..lots).step_by(per_task), |first| {
             let lots = (first..lots.min(first + per_task)).take_while(|_| executor.check().is_ok());
-            self.banded_run(pieces, &buckets, lots, length, lead)
+            self.banded_run(score_blocks, &buckets, lots, length, lead)
         })
     }
 
     fn banded_run(
         &self,
-        pieces: &[Piece],
+        score_blocks: &[ScoreBlock],
         buckets: &[Buckets],
         lots: impl Iterator<Item = usize>,
         length: usize,
         lead: usize,
     ) -> Run {
         // Each unit's totals start on a cache line.
-        let (width, stride) = (width(pieces), width(pieces).next_multiple_of(VECTOR));
+        let (width, stride) = (width(score_blocks), width(score_blocks).next_multiple_of(VECTOR));
         let mut run = Run::new(width, lead);
-        let mut readers = Vec::from_iter(pieces.iter().map(Piece::reader));
+        let mut readers = Vec::from_iter(score_blocks.iter().map(ScoreBlock::reader));
         let (mut totals, mut places, mut starts) =
             (Vec::new(), vec![UNTOUCHED; length], [0; BLOCK]);
         let (mut stratum, mut stratum_total) = (None, vec![0.0; width]);

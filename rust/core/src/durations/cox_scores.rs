@@ -141,7 +141,7 @@ impl Scores for CoxScores {
         self.width
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.width
     }
 

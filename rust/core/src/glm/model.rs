@@ -301,7 +301,7 @@ impl Scores for GlmScores {
         self.model.matrix.width()
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.model.matrix.entries_per_row()
     }
 

@@ -265,7 +265,7 @@ impl Scores for ModelScores {
         self.model.parameters()
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.model.matrix.entries_per_row() + self.width() - self.model.matrix.width()
     }
 

@@ -274,7 +274,7 @@ impl Scores for CategoricalScores {
         self.effects.len() * self.model.matrix.width()
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.effects.len() * self.model.matrix.entries_per_row()
     }
 

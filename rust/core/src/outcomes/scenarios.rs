@@ -207,7 +207,7 @@ impl Scores for Scenarios {
         self.count * self.mapping.means()
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.width()
     }
 

@@ -10,7 +10,7 @@ use crate::simd::Strip;
 pub trait Band: Send + Sync {
     fn width(&self) -> usize;
     /// The most columns in a row's `spans`.
-    fn slots(&self) -> usize;
+    fn entries_per_row(&self) -> usize;
     /// The columns that a row can reach.
     fn spans(&self, x: f64, y: f64) -> impl Iterator<Item = Range<usize>>;
     /// Adds each row's weighted scores to the sums from its start.
@@ -28,8 +28,8 @@ impl<B: Band> Scores for Banded<B> {
         self.band.width()
     }
 
-    fn slots(&self) -> usize {
-        self.band.slots()
+    fn entries_per_row(&self) -> usize {
+        self.band.entries_per_row()
     }
 
     fn filler(&self, offset: u32) -> Filler<'_> {

@@ -131,7 +131,7 @@ impl Band for Influence {
         self.points
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.windows
             .iter()
             .map(|(groups, _)| groups.len() * VECTOR)

@@ -30,10 +30,12 @@ pub struct MomentScores {
 
 impl Scores for MomentScores {
     fn width(&self) -> usize {
-        self.layers.as_ref().map_or(1, |layers| layers.count) * self.lattice.bins() * self.slots()
+        self.layers.as_ref().map_or(1, |layers| layers.count)
+            * self.lattice.bins()
+            * self.entries_per_row()
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.orders.iter().sum()
     }
 

@@ -37,7 +37,7 @@ impl Band for Plane {
         self.axes[0].len() * self.axes[1].len()
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         let widest = |axis: usize| {
             let from =
                 |&point: &f64| self.between(axis, point, point + 2.001 * self.radius(axis)).len();

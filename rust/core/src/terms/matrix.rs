@@ -193,7 +193,7 @@ impl Scores for Matrix {
         Matrix::width(self)
     }
 
-    fn slots(&self) -> usize {
+    fn entries_per_row(&self) -> usize {
         self.entries_per_row()
     }
 

@@ -7,11 +7,11 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, KernelTerms
+from surveyfit._engine.inference.predictions import evaluate_like, require_seen_levels
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.model_rows import ModelSample
 from surveyfit._formula.values import evaluate_offset
 from surveyfit._formula.variables import Variable
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.predictions import evaluate_like, require_seen_levels
-from surveyfit._regression.sample import ModelSample
 from surveyfit._types import Column, Floats, Integers, Numbers
 
 
@@ -27,7 +27,7 @@ class Counterfactual:
     """The margin that the first way adds to."""
     factor: Floats | None = None
 
-    def kernel(self, model: FittedModel, coefficients: Floats) -> _core.Scenarios:
+    def kernel(self, model: GroupFit, coefficients: Floats) -> _core.Scenarios:
         """`coefficients` are by scenario, predictor and column of `terms`."""
         matrix = KernelMatrix(self.terms)
         return _core.Scenarios(matrix, model.mapping, self.offset, self.factor, coefficients)
@@ -38,7 +38,7 @@ class Counterfactual:
 
 
 def with_column(
-    model: FittedModel, sample: ModelSample, offset: Column | None, column: pl.Series, first: int
+    model: GroupFit, sample: ModelSample, offset: Column | None, column: pl.Series, first: int
 ) -> Counterfactual:
     """Every term and offset that uses the column is computed again."""
     frame, rows = sample.design._data.with_columns(column), model.rows
@@ -53,7 +53,7 @@ def with_column(
     )
 
 
-def at_each_level(model: FittedModel, variable: Variable, places: Integers) -> Counterfactual:
+def at_each_level(model: GroupFit, variable: Variable, places: Integers) -> Counterfactual:
     """With the factor collapsed to one level, each of its levels is a choice of coefficients."""
     index, factors = list(model.layout.levels).index(variable), list(model.terms.factors)
     terms, columns, width = [], [], 0

@@ -12,7 +12,7 @@ from surveyfit._design.steps import Correction
 from surveyfit._types import Floats
 
 if TYPE_CHECKING:
-    from surveyfit._regression.model import FittedModel
+    from surveyfit._engine.models.group_fit import GroupFit
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class FitWeights:
     replicates: Replicates | None
     corrections: tuple[Correction, ...] = ()
     """For weights that depend on fitted models, what each adds to the influence values."""
-    models: tuple["FittedModel", ...] = ()
+    models: tuple["GroupFit", ...] = ()
     """Those models."""
     is_proportional: bool = True
     """To the design's weights, so that calibrating those calibrates these."""
@@ -45,12 +45,12 @@ class FitWeights:
 
 
 def adjustment_effects(
-    design: BaseDesign, sensitivities: list[_core.Piece], factors: Floats | None = None
+    design: BaseDesign, sensitivities: list[_core.ScoreBlock], factors: Floats | None = None
 ) -> Floats | float:
     """What the design's adjustments add to some totals in each replicate, to first order.
 
     An estimate that uses the weights only in part is replicated with `FitWeights.unit`, and then
-    moved by this. The pieces have its derivatives by the weights' logarithms, at weights of one,
+    moved by this. The scores are its derivatives by the weights' logarithms, at weights of 1,
     or of the `factors`.
     """
     replicates, weights = design._replicates, design._weights

@@ -14,6 +14,8 @@ from surveyfit._data.coding import Categories, labels
 from surveyfit._data.frames import as_loaded_frame, numeric
 from surveyfit._data.rows import complete_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.model_rows import ModelSample
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.dates import stored_like
 from surveyfit._formula.layout import Layout
@@ -25,9 +27,7 @@ from surveyfit._formula.values import (
     numbers_in,
 )
 from surveyfit._formula.variables import Variable
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.sample import ModelSample
-from surveyfit._results.blocks import Block, Linearisation
+from surveyfit._results.blocks import GroupEstimates, Linearisation
 from surveyfit._results.combining import Combinable
 from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Flags, Floats, Indices, Rows
@@ -101,7 +101,7 @@ class NewData:
             frame.height, values, offsets, complete_rows(frame.height, numbers, codes_in(values))
         )
 
-    def predict(self, model: FittedModel, which: str) -> Block:
+    def predict(self, model: GroupFit, which: str) -> GroupEstimates:
         require_seen_levels(model.layout, self.values, self.complete)
         terms, rows = model.layout.bind(self.values), np.arange(self.height, dtype=np.uint32)
         replicates = 0 if model.weights.replicates is None else model.weights.replicates.count
@@ -121,7 +121,7 @@ class NewData:
             partial(_refuse_covariance, size),
             partial(self._gradients, model, tiles, which),
         )
-        return Block(
+        return GroupEstimates(
             pl.concat(keys).get_columns(),
             estimates,
             block.domain,
@@ -133,7 +133,7 @@ class NewData:
         )
 
     def _gradients(
-        self, model: FittedModel, tiles: list[Indices], which: str, combinations: Floats
+        self, model: GroupFit, tiles: list[Indices], which: str, combinations: Floats
     ) -> Floats:
         """Of combinations of the predictions, by the working coefficients."""
         terms, each = model.layout.bind(self.values), combinations.shape[1] // self.height
@@ -146,7 +146,7 @@ class NewData:
         return gradients
 
     def _predicted(
-        self, model: FittedModel, terms: KernelTerms, rows: Indices, which: str
+        self, model: GroupFit, terms: KernelTerms, rows: Indices, which: str
     ) -> tuple[Floats, Floats]:
         """With their slopes by the working coefficients."""
         solution, known = model.solution, np.isin(rows, row_numbers(self.complete))
@@ -164,7 +164,9 @@ class NewData:
             values, slopes = mapped.means, np.nan_to_num(mapped.slopes, posinf=0, neginf=0) @ slopes
         return values, slopes
 
-    def _block(self, model: FittedModel, terms: KernelTerms, rows: Indices, which: str) -> Block:
+    def _block(
+        self, model: GroupFit, terms: KernelTerms, rows: Indices, which: str
+    ) -> GroupEstimates:
         (values, slopes), inner = self._predicted(model, terms, rows, which), model.mean_labels()
         if which == "linear":
             inner = [
@@ -177,13 +179,13 @@ class NewData:
 
 
 def _combined_covariance(
-    model: FittedModel, gradients: Callable[[Floats], Floats], combinations: Floats
+    model: GroupFit, gradients: Callable[[Floats], Floats], combinations: Floats
 ) -> Floats:
     return model.combine([], gradients(combinations)).covariance()
 
 
 def _linearise_combined(
-    model: FittedModel, gradients: Callable[[Floats], Floats], most: int, combinations: Floats
+    model: GroupFit, gradients: Callable[[Floats], Floats], most: int, combinations: Floats
 ) -> Linearisation:
     if model.weights.replicates is not None or model.superpopulation:
         _refuse_covariance(most)

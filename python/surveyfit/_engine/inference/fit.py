@@ -14,28 +14,33 @@ from surveyfit._data.rows import indexer
 from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Table, nullable, read_only
-from surveyfit._errors import Notes, SurveyError, warn
-from surveyfit._formula.parsing import term_name
-from surveyfit._memory import require_room
-from surveyfit._regression.margins import Levels, Margins, read_margin
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.predictions import NewData, Predictions
-from surveyfit._regression.sample import ModelSample
-from surveyfit._regression.term_tests import METHODS, find_columns, run_marginal_test, run_test
-from surveyfit._regression.weight_report import (
+from surveyfit._engine.inference.margins import Levels, Margins, read_margin
+from surveyfit._engine.inference.predictions import NewData, Predictions
+from surveyfit._engine.inference.term_tests import (
+    METHODS,
+    find_columns,
+    run_marginal_test,
+    run_test,
+)
+from surveyfit._engine.inference.weight_report import (
     summarise_fit_weights,
     weight_facts,
     weight_model_block,
 )
-from surveyfit._results.blocks import Block, stack
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.model_rows import ModelSample
+from surveyfit._errors import Notes, SurveyError, warn
+from surveyfit._formula.parsing import term_name
+from surveyfit._memory import require_room
+from surveyfit._results.blocks import GroupEstimates, stack
 from surveyfit._results.estimates import (
     TEST_COLUMNS,
     Estimates,
-    Findings,
+    Estimation,
     TestedEstimates,
     exponentiated,
 )
-from surveyfit._results.tests import Outcome, Tests
+from surveyfit._results.tests import TestResult, Tests
 from surveyfit._types import Column, Floats
 
 if TYPE_CHECKING:
@@ -67,12 +72,12 @@ class FitOptions:
 class Fit(TestedEstimates):
     """A fitted model, or one for each `by` group."""
 
-    _models: Sequence[FittedModel]
+    _models: Sequence[GroupFit]
 
     def __init__(
         self,
         sample: ModelSample,
-        models: Mapping[int, FittedModel | None],
+        models: Mapping[int, GroupFit | None],
         options: FitOptions,
         title: str,
         notes: Notes,
@@ -85,10 +90,10 @@ class Fit(TestedEstimates):
             for group, model in models.items()
         }
         self._models = [model for model in self._by_group.values() if model is not None]
-        findings = self._stack(lambda model: model.coefficients(options.df_method))
+        estimation = self._stack(lambda model: model.coefficients(options.df_method))
         facts = sample.facts()
-        assert findings.df is not None
-        low, high = np.nanmin(findings.df), np.nanmax(findings.df)
+        assert estimation.df is not None
+        low, high = np.nanmin(estimation.df), np.nanmax(estimation.df)
         rule = "design" if options.df_method == "design" else "design + 1 - rank"
         facts["Degrees of freedom"] = (
             f"{low:,.10g}{f' to {high:,.10g}' * bool(low < high)} ({rule})"
@@ -109,7 +114,7 @@ class Fit(TestedEstimates):
         )
         if "Weighting" in facts:
             facts |= weight_facts(self._models)
-        super().__init__(findings, title, facts, notes)
+        super().__init__(estimation, title, facts, notes)
 
     def table(self, *, confidence: float = 0.95, exponentiate: bool = False) -> pl.DataFrame:
         """A row for each coefficient, with its t test and interval.
@@ -170,11 +175,11 @@ class Fit(TestedEstimates):
         """Predict each row's "mean" or "linear" predictor, with the fit's coding and offset."""
         one_of("which", which, ("mean", "linear"))
         data = NewData.of(new_data, self._sample, self._options.offset)
-        findings = self._stack(lambda model: data.predict(model, which))
+        estimation = self._stack(lambda model: data.predict(model, which))
         probabilities = which == "mean" and self._models[0].gives_probabilities
-        findings, kind = replace(findings, probabilities=probabilities), f"Predicted {which}"
+        estimation, kind = replace(estimation, probabilities=probabilities), f"Predicted {which}"
         title = f"{kind} from: {self._heading.title}"
-        return Predictions(findings, title, self._sample.facts(), Notes())._from(self, kind)
+        return Predictions(estimation, title, self._sample.facts(), Notes())._from(self, kind)
 
     @in_memory
     def margins(self, variable: str, *, covariates: str = "sampled") -> Estimates:
@@ -186,12 +191,12 @@ class Fit(TestedEstimates):
         sampled = one_of("covariates", covariates, ("sampled", "fixed")) == "sampled"
         notes = Notes()
         margin = read_margin(self._sample, variable, self._options.offset, notes)
-        findings = self._stack(lambda model: margin.block(model, sampled, notes))
+        estimation = self._stack(lambda model: margin.block(model, sampled, notes))
         facts = self._sample.facts() | {"Covariates": covariates}
         probabilities = isinstance(margin, Levels) and self._models[0].gives_probabilities
-        findings = replace(findings, probabilities=probabilities)
+        estimation = replace(estimation, probabilities=probabilities)
         title = f"{margin.title} from: {self._heading.title}"
-        return Margins(findings, title, facts, notes)._from(self, "Margins")
+        return Margins(estimation, title, facts, notes)._from(self, "Margins")
 
     @in_memory
     def weight_summary(self) -> Table:
@@ -209,8 +214,8 @@ class Fit(TestedEstimates):
         for each in (each for model in self._models for each in model.weights.models):
             for caution in each.cautions():
                 notes.warn(caution)
-        findings = stack(self._sample.groups, blocks, TEST_COLUMNS)
-        return TestedEstimates(findings, title, facts, notes)._from(self, "Weight model")
+        estimation = stack(self._sample.groups, blocks, TEST_COLUMNS)
+        return TestedEstimates(estimation, title, facts, notes)._from(self, "Weight model")
 
     @in_memory
     def influence(self) -> pl.DataFrame:
@@ -243,39 +248,41 @@ class Fit(TestedEstimates):
     def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
         return draw_coefficients(table, self._keys.columns, False, confidence, ax)
 
-    def _stack(self, estimate: Callable[[FittedModel], Block]) -> Findings:
+    def _stack(self, estimate: Callable[[GroupFit], GroupEstimates]) -> Estimation:
         """A group without a fit gets a null row for each row of the fullest group."""
         made = {group: estimate(model) for group, model in self._by_group.items() if model}
         fullest = max(made.values(), key=lambda block: len(block.estimates)).labels
         blocks = {}
         for group, model in self._by_group.items():
             blocks[group] = (
-                Block.empty(self._sample.design, fullest)
+                GroupEstimates.empty(self._sample.design, fullest)
                 if model is None
                 else replace(made[group], lost_df=model.lost_df(self._options.df_method))
             )
         return stack(self._sample.groups, blocks, TEST_COLUMNS)
 
-    def _own_rows(self) -> list[tuple[FittedModel, slice]]:
+    def _own_rows(self) -> list[tuple[GroupFit, slice]]:
         """Each model with its rows of the table."""
-        starts = np.searchsorted(self._findings.domains.index, np.arange(len(self._by_group) + 1))
+        starts = np.searchsorted(self._estimation.domains.index, np.arange(len(self._by_group) + 1))
         pairs = zip(self._by_group.values(), starts, starts[1:], strict=False)
         return [(model, slice(start, end)) for model, start, end in pairs if model is not None]
 
     def _test(self, names: list[str], method: str, title: str) -> Tests:
-        def run(model: FittedModel) -> list[Outcome]:
+        def run(model: GroupFit) -> list[TestResult]:
             columns = find_columns(model.layout, names)
             return [run_test(model, columns, method, self._options.df_method)]
 
         return self._tests(run, title)
 
     def _tests(
-        self, run: Callable[[FittedModel], list[Outcome]], title: str, terms: Sequence[str] = ()
+        self, run: Callable[[GroupFit], list[TestResult]], title: str, terms: Sequence[str] = ()
     ) -> Tests:
         """`run` gives a group's tests: one for each of the `terms`, or else just one."""
         count, outcomes = len(terms) or 1, []
         for model in self._by_group.values():
-            outcomes += run(model) if model else [Outcome.unknown("The group has no fit")] * count
+            outcomes += (
+                run(model) if model else [TestResult.unknown("The group has no fit")] * count
+            )
         groups = np.repeat(list(self._by_group), count)
         keys = self._sample.groups.keys(groups, ("term", *Tests.COLUMNS))
         if terms:

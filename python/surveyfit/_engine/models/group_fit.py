@@ -18,21 +18,21 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Replicated, Uncertainty, sandwich, side_by_side
+from surveyfit._engine.models.families import Mapping
+from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
+from surveyfit._engine.models.leverage import Leverage
+from surveyfit._engine.models.nuisance import Nuisance
+from surveyfit._engine.models.solution import Solution, generalised_inverse
 from surveyfit._errors import listing
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import term_name
-from surveyfit._regression.families import Mapping
-from surveyfit._regression.fit_weights import FitWeights, adjustment_effects
-from surveyfit._regression.leverage import Leverage
-from surveyfit._regression.nuisance import Nuisance
-from surveyfit._regression.solution import Solution, generalised_inverse
-from surveyfit._results.blocks import Block, Linearisation, covariance_of
+from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.combining import Combinable
 from surveyfit._types import Flags, Floats, Rows
 
 
 @dataclass(frozen=True)
-class FittedModel(ABC):
+class GroupFit(ABC):
     design: BaseDesign
     layout: Layout
     terms: KernelTerms
@@ -90,14 +90,14 @@ class FittedModel(ABC):
 
     @cached_property
     def mean_weight(self) -> float:
-        return _kernels.span(self.weights.values, self.rows).sum / self.size
+        return _kernels.column_range(self.weights.values, self.rows).sum / self.size
 
-    def own_scores(self) -> _core.Piece:
+    def own_scores(self) -> _core.ScoreBlock:
         """The terms of the estimating equations."""
         scores = self.kernel().scores(self.solution.working, self.weights.values)
         return scores if self.weights.is_proportional else scores.with_sensitivity(None)
 
-    def scores(self) -> list[_core.Piece]:
+    def scores(self) -> list[_core.ScoreBlock]:
         """Those, and the terms of any models behind the weights."""
         others = [each.scores() for each in self.weights.corrections]
         if self.nuisance is not None:
@@ -137,7 +137,9 @@ class FittedModel(ABC):
         if (replicates := weights.replicates) is None:
             return model
         scores = model.scores()
-        moves = adjustment_effects(self.design, [piece.sensitivity() for piece in scores])
+        moves = adjustment_effects(
+            self.design, [score_block.sensitivity() for score_block in scores]
+        )
         steps = (
             replicates.totals(scores) + moves - _kernels.cell_totals(scores)
         ) @ model.score_map.T
@@ -149,7 +151,7 @@ class FittedModel(ABC):
         )
         return replace(model, solution=replace(self.solution, found=found))
 
-    def coefficients(self, df_method: str) -> Block:
+    def coefficients(self, df_method: str) -> GroupEstimates:
         solution = self.solution
         block = self.combine(self.labels(), solution.transform, solution.scales, solution.aliased)
         return replace(block, lost_df=self.lost_df(df_method))
@@ -163,7 +165,7 @@ class FittedModel(ABC):
         combinations: Floats,
         scales: Floats | None = None,
         undefined: Flags | bool = False,
-    ) -> Block:
+    ) -> GroupEstimates:
         """Estimates of linear combinations of the working coefficients. See `Solution.values`."""
         scales = np.ones(len(combinations)) if scales is None else scales
         estimates = np.where(undefined, np.nan, self.solution.values(combinations, scales))
@@ -179,7 +181,7 @@ class FittedModel(ABC):
         psus, alone = self.psus_behind(combinations)
         linearise = partial(self.linearise, combinations)
         added = combinations @ self._census_root if self.superpopulation else None
-        return Block(
+        return GroupEstimates(
             labels,
             estimates,
             self.domain,
@@ -193,7 +195,7 @@ class FittedModel(ABC):
     @cached_property
     def is_unmeasured(self) -> bool:
         """Whether the rows or PSUs are too few to show any sampling error."""
-        if self.domain.confined().item() or count_rows(self.rows) <= self.solution.rank:
+        if self.domain.within_one_psu().item() or count_rows(self.rows) <= self.solution.rank:
             return True
         if (refits := self.solution.found.refits) is None:
             return False
@@ -231,8 +233,10 @@ class FittedModel(ABC):
 
     def influence(self) -> Floats:
         """By row and coefficient."""
-        pieces, jacobian = self.linearise(self.solution.transform)
-        parts = zip(pieces, [0, *(piece.end for piece in pieces)], strict=False)
+        score_blocks, jacobian = self.linearise(self.solution.transform)
+        parts = zip(
+            score_blocks, [0, *(score_block.end for score_block in score_blocks)], strict=False
+        )
         return np.sum([p.row_values(jacobian[:, start : p.end].T) for p, start in parts], axis=0)
 
     def simple_variances(self) -> Floats:

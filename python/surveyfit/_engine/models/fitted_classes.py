@@ -11,13 +11,13 @@ from surveyfit import _core
 from surveyfit._data.coding import labels
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.models.families import Mapping
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import solver_errors
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.solution import Solution
 from surveyfit._errors import SurveyError
 from surveyfit._formula.layout import Layout
-from surveyfit._regression.families import Mapping
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import solver_errors
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.solution import Solution
 from surveyfit._results.distributions import logit, special
 from surveyfit._types import Floats, Numbers, Rows
 
@@ -43,7 +43,7 @@ class Classes:
 
 
 @dataclass(frozen=True)
-class FittedClasses(FittedModel):
+class FittedClasses(GroupFit):
     outcome: Classes
 
     @staticmethod

@@ -14,13 +14,13 @@ from surveyfit._data.coding import Categories, describe_rows
 from surveyfit._data.groups import By
 from surveyfit._data.rows import count_rows, indexer, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.sample import Sample
 from surveyfit._design.variance import Known, Replicated
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._results.blocks import Block, Linearisation, covariance_of, stack
+from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of, stack
 from surveyfit._results.estimates import TEST_COLUMNS, Estimates, TestedEstimates
 from surveyfit._types import Floats, Rows
 
@@ -53,37 +53,41 @@ def estimate(
 ) -> Estimates:
     """`statistic_on` gets the columns of each group's complete rows."""
     variables = [each if each.dtype.is_numeric() else Categories.of(each) for each in columns]
-    sample, notes = Sample.complete(design, variables, by), Notes()
+    sample, notes = AnalysisRows.of(design).complete(variables, by), Notes()
     frame, influences = pl.DataFrame(list(columns)), _Influences(design)
 
-    def block(rows: Rows) -> Block:
+    def block(rows: Rows) -> GroupEstimates:
         statistic = statistic_on(frame if isinstance(rows, int) else frame[rows])
         weights = take(design._weights, rows)
         value = statistic.value(weights.copy())
         domain = Domains.of(design, [(rows, None)])
-        unmeasured = domain.confined().item() or count_rows(design._with_main_weight(rows)) == 1
+        unmeasured = (
+            domain.within_one_psu().item() or count_rows(design._with_main_weight(rows)) == 1
+        )
         if (replicates := design._replicates) is not None:
             spread = Replicated(
                 replicates, value, _in_replicates(statistic, value, replicates, rows)
             )
-            return Block(statistic.labels(), value, domain, spread, None, unmeasured)
+            return GroupEstimates(statistic.labels(), value, domain, spread, None, unmeasured)
         linearise = influences.keep(statistic.influence(weights, value), rows)
         covariance = Known(covariance_of(linearise(), domain))
-        return Block(statistic.labels(), value, domain, covariance, linearise, unmeasured)
+        return GroupEstimates(statistic.labels(), value, domain, covariance, linearise, unmeasured)
 
     found = sample.each(block, notes)
     fullest = max(filter(None, found.values()), key=lambda each: len(each.estimates))
-    blocks = {group: each or Block.empty(design, fullest.labels) for group, each in found.items()}
-    findings = stack(sample.groups, blocks, TEST_COLUMNS if tests_zero else ())
+    blocks = {
+        group: each or GroupEstimates.empty(design, fullest.labels) for group, each in found.items()
+    }
+    estimation = stack(sample.groups, blocks, TEST_COLUMNS if tests_zero else ())
     undefined = np.concatenate(
         [np.isnan(each.estimates) & (found[g] is not None) for g, each in blocks.items()]
     )
     if undefined.any():
-        keys = pl.DataFrame(list(findings.keys))
+        keys = pl.DataFrame(list(estimation.keys))
         names = describe_rows(keys.filter(undefined)) if keys.width else []
         notes.warn(f"The value is not finite, so it is null: {listing(names) or title}.")
     kind = TestedEstimates if tests_zero else Estimates
-    return kind(findings, title, sample.facts(), notes)
+    return kind(estimation, title, sample.facts(), notes)
 
 
 def _in_replicates(

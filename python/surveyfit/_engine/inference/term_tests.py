@@ -6,14 +6,19 @@ import numpy as np
 
 from surveyfit import _kernels
 from surveyfit._design.variance import sandwich
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.solution import Solution, generalised_inverse
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import Term, parse_formula, term_name
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.solution import Solution, generalised_inverse
-from surveyfit._results.blocks import Block, uncertainty_of_totals
+from surveyfit._results.blocks import GroupEstimates, uncertainty_of_totals
 from surveyfit._results.distributions import mixture_p_value
-from surveyfit._results.tests import Outcome, generalised_design_effects, rao_scott_test, wald_test
+from surveyfit._results.tests import (
+    TestResult,
+    generalised_design_effects,
+    rao_scott_test,
+    wald_test,
+)
 from surveyfit._results.thin import too_few_psus
 from surveyfit._types import Flags, Floats, Integers
 
@@ -56,7 +61,7 @@ def find_columns(layout: Layout, names: list[str]) -> Integers:
     return np.array(sorted(columns), np.int64)
 
 
-def subspace(model: FittedModel, columns: Integers) -> tuple[Block, Floats]:
+def subspace(model: GroupFit, columns: Integers) -> tuple[GroupEstimates, Floats]:
     """The estimable coefficients of some columns, in a well-conditioned basis, and their
     generalised design effects."""
     solution = model.solution
@@ -70,7 +75,7 @@ def subspace(model: FittedModel, columns: Integers) -> tuple[Block, Floats]:
     return block, generalised_design_effects(covariance, simple)
 
 
-def run_test(model: FittedModel, columns: Integers, method: str, df_method: str) -> Outcome:
+def run_test(model: GroupFit, columns: Integers, method: str, df_method: str) -> TestResult:
     """`method` is one of `METHODS`, or "adjusted_score": the score test in the adjusted form."""
     solution = model.solution
     if model.mapping.kind == "ordinal" and 0 in columns:
@@ -81,31 +86,31 @@ def run_test(model: FittedModel, columns: Integers, method: str, df_method: str)
     count = int(tested.sum())
     df = model.domain.degrees_of_freedom().item() - model.lost_df(df_method)
     if count == 0:
-        return Outcome.unknown("The terms have no estimable coefficient", 0, df)
+        return TestResult.unknown("The terms have no estimable coefficient", 0, df)
     block, effects = subspace(model, columns)
     if model.is_unmeasured:
-        return Outcome.unknown(
+        return TestResult.unknown(
             "There are too few rows or PSUs to measure sampling error", count, df
         )
     psus, alone = model.psus_behind(solution.transform[tested])
     if alone.all() or (alone.any() and method in ("wald", "adjusted_wald")):
         reason = "One PSU alone identifies a tested coefficient (merge sparse levels)"
-        return Outcome.unknown(reason, count, df)
+        return TestResult.unknown(reason, count, df)
     if method in _SCORE_TESTS:
         combinations = solution.span(np.flatnonzero(tested))
         outcome = _score_test(model, columns, combinations, block, df, method)
     elif np.isnan(effects).any():
-        return Outcome.unknown(
+        return TestResult.unknown(
             "A tested coefficient diverges or has no variance; try method='score'", count, df
         )
     elif method == "lrt":
         gain = max(_restricted(model, columns)[1] - solution.found.deviance, 0)
         ratio = gain / (model.mean_weight * model.dispersion) if effects.sum() > 0 else np.nan
-        outcome = Outcome(
+        outcome = TestResult(
             ratio / (effects.sum() or np.nan), count, df, mixture_p_value(ratio, effects, df)
         ).checked()
         if np.isnan(ratio):
-            return Outcome.unknown("The design gives the coefficients no variance", count, df)
+            return TestResult.unknown("The design gives the coefficients no variance", count, df)
     else:
         outcome = wald_test(block.estimates, block.covariance(), df, method == "adjusted_wald")
     if (
@@ -121,7 +126,7 @@ def run_test(model: FittedModel, columns: Integers, method: str, df_method: str)
     return outcome if method == "working_score" else replace(outcome, design_effects=effects)
 
 
-def run_marginal_test(model: FittedModel, term: Term, method: str, df_method: str) -> Outcome:
+def run_marginal_test(model: GroupFit, term: Term, method: str, df_method: str) -> TestResult:
     """Test a term in the model without the interactions that contain it. With them, its
     coefficients would be its effect at the other factors' reference levels."""
     spans = model.layout.spans
@@ -133,11 +138,11 @@ def run_marginal_test(model: FittedModel, term: Term, method: str, df_method: st
     try:
         smaller = _without(model, dropped)
     except SurveyError as error:
-        return Outcome.unknown(f"{error} That model lacks the term's interactions")
+        return TestResult.unknown(f"{error} That model lacks the term's interactions")
     return run_test(smaller, columns - np.searchsorted(dropped, columns), method, df_method)
 
 
-def _without(model: FittedModel, columns: Integers) -> FittedModel:
+def _without(model: GroupFit, columns: Integers) -> GroupFit:
     """The model refitted without some columns, on the same rows and weights."""
     terms, nuisance = model.terms.without(columns), model.nuisance
     solution = model.refit(terms, model.weights if nuisance is None else model.weights.main_only())
@@ -164,7 +169,7 @@ def _embedding(smaller: Solution, larger: Solution, dropped: Flags) -> Floats:
     return np.linalg.solve(larger.transform[estimable], transform[estimable]).astype(np.float64)
 
 
-def _restricted(model: FittedModel, columns: Integers) -> tuple[Floats, float]:
+def _restricted(model: GroupFit, columns: Integers) -> tuple[Floats, float]:
     """The fit without some columns, as the whole model's working coefficients, and its deviance."""
     solution, weights = model.solution, model.weights.main_only()
     has_column = solution.columns >= 0
@@ -177,13 +182,13 @@ def _restricted(model: FittedModel, columns: Integers) -> tuple[Floats, float]:
 
 
 def _score_test(
-    model: FittedModel,
+    model: GroupFit,
     columns: Integers,
     combinations: Floats,
-    block: Block,
+    block: GroupEstimates,
     df: float,
     method: str,
-) -> Outcome:
+) -> TestResult:
     """Rao, Scott and Skinner's statistic is the Wald form of one step from the restricted fit."""
     null = model.moved_to(_restricted(model, columns)[0])
     own, jacobian = [null.own_scores()], combinations @ null.own_score_map
@@ -202,5 +207,5 @@ def _score_test(
     simple = sandwich(combinations, null.solution.bread) * model.mean_weight * model.dispersion
     effects = generalised_design_effects(covariance, simple)
     if not effects.sum() > 0:
-        return Outcome.unknown("The design gives the scores no variance", len(steps), df)
+        return TestResult.unknown("The design gives the scores no variance", len(steps), df)
     return rao_scott_test(float(steps @ generalised_inverse(simple) @ steps), effects, df, True)

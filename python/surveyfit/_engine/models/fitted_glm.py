@@ -14,13 +14,13 @@ from surveyfit._data.rows import take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
+from surveyfit._engine.models.families import CheckLoss, Mapping, Outcome
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.passes import GlmPasses
+from surveyfit._engine.models.solution import Solution
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._formula.layout import Layout
-from surveyfit._regression.families import CheckLoss, Mapping, Outcome
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.passes import GlmPasses
-from surveyfit._regression.solution import Solution
 from surveyfit._types import Floats, Rows
 
 _REMEDIES = {
@@ -71,7 +71,7 @@ def _pearson_squares(kernel: _core.Glm, working: Floats, weights: Floats, rows: 
 
 
 @dataclass(frozen=True)
-class FittedGlm(FittedModel):
+class FittedGlm(GroupFit):
     outcome: Outcome
 
     @staticmethod

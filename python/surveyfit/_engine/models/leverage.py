@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import Streamed, by_batch, by_row
+from surveyfit._data.batches import Streamed, by_batch, map_batches
 from surveyfit._data.coding import encode
 from surveyfit._data.rows import count_rows, every_nth, row_numbers, take
 from surveyfit._data.terms import KernelMatrix
@@ -61,7 +61,7 @@ class Leverage:
         suspects = next(s for s in by_batch(_screen, data, gradients) if s is not None)
         if suspects.any() and (step := count_rows(data.rows) // _MOST_SCREENED_ROWS) > 1:
             # A larger sample, from every batch, clears small levels and files sorted by a factor.
-            sample = replace(data, rows=by_row(every_nth, data.rows, step))
+            sample = replace(data, rows=map_batches(every_nth, data.rows, step))
             suspects[suspects] = _suspects(sample, gradients[suspects])
         if not suspects.any():
             return None

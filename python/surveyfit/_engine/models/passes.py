@@ -11,7 +11,7 @@ from surveyfit._data.kept import kept
 from surveyfit._data.rows import count_rows
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.replicates import Replicates
-from surveyfit._regression.families import CheckLoss, Outcome
+from surveyfit._engine.models.families import CheckLoss, Outcome
 from surveyfit._types import Floats
 
 

@@ -8,12 +8,12 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._data.terms import KernelTerms
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.models.families import Mapping
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.fitted_glm import solver_errors
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.solution import Solution
 from surveyfit._formula.layout import Layout
-from surveyfit._regression.families import Mapping
-from surveyfit._regression.fit_weights import FitWeights
-from surveyfit._regression.fitted_glm import solver_errors
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.solution import Solution
 from surveyfit._types import Numbers, Rows
 
 
@@ -67,7 +67,7 @@ class Likelihood:
 
 
 @dataclass(frozen=True)
-class FittedLikelihood(FittedModel):
+class FittedLikelihood(GroupFit):
     likelihood: Likelihood
 
     @property

@@ -16,13 +16,13 @@ from surveyfit._data.descriptions import as_formula
 from surveyfit._data.frames import columns_behind, subset
 from surveyfit._data.rows import in_all_rows, refuse_rows, take
 from surveyfit._data.terms import KernelMatrix, KernelTerm, KernelTerms
+from surveyfit._engine.inference.counterfactuals import Counterfactual
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.model_rows import ModelSample
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.derivatives import derivative
 from surveyfit._formula.values import compute
 from surveyfit._formula.variables import Variable, parse_variable, plain_variable
-from surveyfit._regression.counterfactuals import Counterfactual
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.sample import ModelSample
 from surveyfit._types import Column, Floats, Integers
 
 # Of the linear predictor. The error is a sixth of its square, plus 1e-16 over it: about 1e-10.
@@ -61,7 +61,7 @@ class Derivatives:
             )
         return Derivatives(sample, predictors, offsets)
 
-    def counterfactuals(self, model: FittedModel) -> list[Counterfactual]:
+    def counterfactuals(self, model: GroupFit) -> list[Counterfactual]:
         terms, height = model.terms, self.sample.design._data.height
         slopes = model.layout.number_slopes(self.sample.values, self.predictors)
         offset_slope = sum(self.offsets, np.zeros(height))
@@ -136,7 +136,7 @@ def _tangent(
 
 
 def _steps(
-    model: FittedModel, tangent: KernelTerms, columns: Integers, offset_slope: Floats
+    model: GroupFit, tangent: KernelTerms, columns: Integers, offset_slope: Floats
 ) -> Floats:
     """For each fitted row, the h that moves its linear predictors by a small amount."""
     solution, rows = model.solution, model.rows
@@ -158,7 +158,7 @@ def _steps(
     return np.where(np.isfinite(steps) & (steps > 0), steps, 1.0)
 
 
-def _coefficient_sets(model: FittedModel) -> list[Floats]:
+def _coefficient_sets(model: GroupFit) -> list[Floats]:
     """The fit's, and those of the replicates furthest from it, which take the same steps."""
     solution = model.solution
     if (refits := solution.found.refits) is None:

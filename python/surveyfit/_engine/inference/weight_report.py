@@ -11,16 +11,16 @@ from surveyfit._data.rows import take
 from surveyfit._design.weights import summarise_weights
 from surveyfit._display.result import Table
 from surveyfit._display.summaries import Heading
-from surveyfit._regression.model import FittedModel
-from surveyfit._results.blocks import Block, concatenate
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._results.blocks import GroupEstimates, concatenate
 from surveyfit._types import Floats
 
 
-def _before_and_after(model: FittedModel) -> list[Floats]:
+def _before_and_after(model: GroupFit) -> list[Floats]:
     return [take(each, model.rows) for each in (model.design._weights, model.weights.values)]
 
 
-def weight_facts(models: Sequence[FittedModel]) -> dict[str, str]:
+def weight_facts(models: Sequence[GroupFit]) -> dict[str, str]:
     effects = np.array(
         [
             [len(w) * np.einsum("i,i", w, w) / w.sum() ** 2 for w in _before_and_after(m)]
@@ -36,14 +36,14 @@ def weight_facts(models: Sequence[FittedModel]) -> dict[str, str]:
     return facts | {"Kish's effect": f"{before} for the design's weights, {after} for these"}
 
 
-def summarise_fit_weights(groups: Groups, models: Mapping[int, FittedModel]) -> Table:
+def summarise_fit_weights(groups: Groups, models: Mapping[int, GroupFit]) -> Table:
     weights = [each for model in models.values() for each in _before_and_after(model)]
     table = summarise_weights(["design", "fit"] * len(models), weights).table()
     keys = groups.keys(np.repeat(list(models), 2), table.columns)
     return Table(pl.DataFrame([*keys, *table]), len(keys) + 1, Heading("Weights"))
 
 
-def weight_model_block(model: FittedModel) -> Block:
+def weight_model_block(model: GroupFit) -> GroupEstimates:
     blocks = []
     for each in model.weights.models:
         block, name = each.coefficients("design"), each.layout.formula.text.partition(" ~ ")[0]

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import by_row, recipes_in
+from surveyfit._data.batches import map_batches, recipes_in
 from surveyfit._data.coding import Codes
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import ONE, Measure
@@ -48,30 +48,34 @@ class GroupedRows:
         numbers: Sequence[pl.Series],
         codes: Sequence[Codes] = (),
     ) -> "GroupedRows":
-        rows = by_row(complete_rows, design._rows, numbers, [*codes, *groups.coded])
+        rows = map_batches(complete_rows, design._rows, numbers, [*codes, *groups.coded])
         return GroupedRows(design, groups, rows)
 
     def plan_sizes(self) -> Plan[Integers]:
         return self.groups.plan_tally(self.design._with_main_weight(self.rows))
 
-    def scores(self, measures: Sequence[Measure], centring: Centring | None = None) -> _core.Piece:
+    def scores(
+        self, measures: Sequence[Measure], centring: Centring | None = None
+    ) -> _core.ScoreBlock:
         codes, weights = self.groups.codes, self.design._weights
         return _kernels.group_scores(codes, measures, centring, self.rows, weights)
 
     def plan_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:
         """By group and measure."""
-        piece = self.scores(measures)
-        require_room([piece.end, NUMBERS_PER_ESTIMATE], f"A table of {piece.end:,} estimates")
-        flat = summing(_core.cell_totals, [piece])
+        score_block = self.scores(measures)
+        require_room(
+            [score_block.end, NUMBERS_PER_ESTIMATE], f"A table of {score_block.end:,} estimates"
+        )
+        flat = summing(_core.cell_totals, [score_block])
         return Plan(lambda flat: _checked(flat.reshape(self.groups.count, -1), measures), flat)
 
     def plan_replicate_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:
         """By replicate, group and measure."""
         replicates = self.design._replicates
         assert replicates is not None
-        piece = self.scores(measures)
-        shape = replicates.count, self.groups.count, piece.end // self.groups.count
-        return Plan(lambda totals: totals.reshape(shape), replicates.plan_totals([piece]))
+        score_block = self.scores(measures)
+        shape = replicates.count, self.groups.count, score_block.end // self.groups.count
+        return Plan(lambda totals: totals.reshape(shape), replicates.plan_totals([score_block]))
 
 
 def _checked(totals: Floats, measures: Sequence[Measure]) -> Floats:
@@ -112,8 +116,8 @@ def _totals_of_batch(
     totals = []
     for measures in variables:
         complete = complete_rows(rows, _numbers_in(measures), [] if groups is None else [groups])
-        piece = _core.group_scores(groups, measures, None, complete, weights)
-        totals.append(_core.cell_totals([piece]).reshape(-1, len(measures)))
+        score_block = _core.group_scores(groups, measures, None, complete, weights)
+        totals.append(_core.cell_totals([score_block]).reshape(-1, len(measures)))
     return np.hstack(totals)
 
 
@@ -130,7 +134,7 @@ class Statistic:
     from_totals: Callable[[Floats], Floats]
     """From those totals to the estimates in each replicate."""
 
-    def scores(self) -> _core.Piece:
+    def scores(self) -> _core.ScoreBlock:
         return self.where.scores(self.measures, self.centring)
 
     def scaled(

@@ -11,16 +11,16 @@ from surveyfit._data.coding import Categories
 from surveyfit._data.frames import columns_behind
 from surveyfit._data.groups import By
 from surveyfit._data.rows import complete_rows
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign, require_design
-from surveyfit._design.sample import Sample
+from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import Notes, SurveyError, listing, warn
 from surveyfit._formula.layout import Layout, lay_out
 from surveyfit._formula.parsing import Formula, parse_formula
 from surveyfit._formula.values import Values, evaluate_predictors
-from surveyfit._regression.model import FittedModel
 from surveyfit._types import Rows
 
-Model = TypeVar("Model", bound=FittedModel)
+Model = TypeVar("Model", bound=GroupFit)
 
 
 def read_formula(
@@ -63,19 +63,19 @@ def _warn_of_sorted_levels(design: BaseDesign, formula: Formula) -> None:
             )
 
 
-@dataclass(frozen=True)
-class ModelSample(Sample):
+@dataclass(frozen=True, kw_only=True)
+class ModelSample(AnalysisRows):
     formula: Formula
     values: Values
 
     @staticmethod
-    def of(
+    def read(
         design: BaseDesign, formula: Formula, needed: Sequence[pl.Series | Categories], by: By
     ) -> "ModelSample":
         """`needed` are the model's other variables, such as its outcome."""
         values = evaluate_predictors(formula.predictors, design._data, design._rows)
-        sample = Sample.complete(design, [*needed, *values.values()], by)
-        return ModelSample(design, sample.groups, sample.rows, sample.counts, formula, values)
+        sample = AnalysisRows.of(design).complete([*needed, *values.values()], by)
+        return ModelSample(design, sample.rows, sample.groups, formula=formula, values=values)
 
     def fit_groups(
         self, solve: Callable[[Layout, Rows], Model], notes: Notes

@@ -8,7 +8,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of, positive
-from surveyfit._data.batches import by_row, check_batches
+from surveyfit._data.batches import check_batches, map_batches
 from surveyfit._data.coding import Categories, labels
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._errors import SurveyError, listing
@@ -69,7 +69,7 @@ class Response:
 
     def _check_batch(self, outcome: pl.Series, rows: Rows) -> None:
         low, high, wanted = _RANGES[self.family]
-        span = _core.span(outcome, rows)
+        span = _core.column_range(outcome, rows)
         if span.min < low or span.max > high:
             values = take(outcome, rows)
             remedy = f"A {self.family} outcome must be {wanted}: recode it, or change the family."
@@ -119,4 +119,4 @@ def two_level_outcome(outcome: Categories, rows: Rows) -> tuple[pl.Series, str]:
             f"The outcome {series.name!r} has {len(present):,} levels ({found}), and a factor "
             "outcome needs two. Recode it as a number or as a condition."
         )
-    return by_row(operator.eq, series, levels[1]), labels(levels)[1]
+    return map_batches(operator.eq, series, levels[1]), labels(levels)[1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from surveyfit import _core
 from surveyfit._data.terms import KernelMatrix
-from surveyfit._regression.families import Outcome, Response
+from surveyfit._engine.models.families import Outcome, Response
 from surveyfit._types import Floats, Rows
 
 
@@ -20,11 +20,11 @@ class Equations:
     slopes: Floats | None = None
     """The residuals' derivatives by the logarithm of the design's weight, if they have any."""
 
-    def scores(self, weights: Floats) -> _core.Piece:
+    def scores(self, weights: Floats) -> _core.ScoreBlock:
         sensitivity = None if self.slopes is None else self._terms(self.slopes, weights)
         return self._terms(self.residuals, weights).with_sensitivity(sensitivity)
 
-    def _terms(self, residuals: Floats, weights: Floats) -> _core.Piece:
+    def _terms(self, residuals: Floats, weights: Floats) -> _core.ScoreBlock:
         width = _core.term_scores(self.matrix, self.rows, None).end
         # These are a linear model's scores at zero, which leaves the weights free for replicates.
         outcome = Outcome(residuals, None, Response("gaussian", "identity"), self.rows)

@@ -10,18 +10,18 @@ from surveyfit import _core
 from surveyfit._data.coding import Categories, Codes, labels
 from surveyfit._data.frames import columns_behind, is_categorical
 from surveyfit._data.measures import ONE, Measure
-from surveyfit._descriptive.statistic import divide
 from surveyfit._design.variance import Known, Replicated
+from surveyfit._engine.inference.counterfactuals import Counterfactual, at_each_level, with_column
+from surveyfit._engine.inference.slopes import Derivatives
+from surveyfit._engine.models.fitted_classes import FittedClasses
+from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.model_rows import ModelSample
+from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes, SurveyError, listing, nearest
 from surveyfit._formula.derivatives import derivative
 from surveyfit._formula.variables import Variable
-from surveyfit._regression.counterfactuals import Counterfactual, at_each_level, with_column
-from surveyfit._regression.fitted_classes import FittedClasses
-from surveyfit._regression.fitted_glm import FittedGlm
-from surveyfit._regression.model import FittedModel
-from surveyfit._regression.sample import ModelSample
-from surveyfit._regression.slopes import Derivatives
-from surveyfit._results.blocks import Block, Linearisation, covariance_of
+from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
 from surveyfit._types import Column, Flags, Floats
 
@@ -51,7 +51,7 @@ class Slope:
     def title(self) -> str:
         return f"Average slope per unit of {self.name}"
 
-    def block(self, model: FittedModel, sampled: bool, notes: Notes) -> Block:
+    def block(self, model: GroupFit, sampled: bool, notes: Notes) -> GroupEstimates:
         label = pl.Series("variable", [self.name])
         return _averaged(model, label, self.derivatives.counterfactuals(model), sampled)
 
@@ -71,7 +71,7 @@ class Levels:
     def title(self) -> str:
         return f"Margins of {self.name}"
 
-    def block(self, model: FittedModel, sampled: bool, notes: Notes) -> Block:
+    def block(self, model: GroupFit, sampled: bool, notes: Notes) -> GroupEstimates:
         present = self.value.codes.present(model.rows)
         levels = self.value.levels(present)
         if self.factor is not None:
@@ -137,11 +137,11 @@ def read_margin(
 
 
 def _averaged(
-    model: FittedModel, label: pl.Series, cases: list[Counterfactual], sampled: bool
-) -> Block:
+    model: GroupFit, label: pl.Series, cases: list[Counterfactual], sampled: bool
+) -> GroupEstimates:
     solution, design, means = model.solution, model.design, model.mapping.means
     coefficients = solution.predictor_map @ solution.working
-    weight = _core.span(design._weights, model.rows).sum
+    weight = _core.column_range(design._weights, model.rows).sum
     totals = np.zeros((len(label), means))
     slopes = np.zeros((*totals.shape, len(coefficients), coefficients.shape[1] + 1))
     for case in cases:
@@ -178,27 +178,25 @@ def _averaged(
 
 
 def _linearise(
-    model: FittedModel,
-    cases: list[Counterfactual],
-    gradient: Floats,
-    estimates: Floats,
-    weight: float,
+    model: GroupFit, cases: list[Counterfactual], gradient: Floats, estimates: Floats, weight: float
 ) -> Linearisation:
     """The coefficients' influence, plus each row's own prediction less the margin."""
-    pieces, jacobian = model.linearise(gradient)
+    score_blocks, jacobian = model.linearise(gradient)
     start, weights = jacobian.shape[1], model.design._weights
     coefficients = model.solution.predictor_map @ model.solution.working
     for case in cases:
         scores = case.kernel(model, case.picked(coefficients)).scores(model.rows, weights)
-        pieces.append(scores.shifted(start + case.first * model.mapping.means))
-    pieces.append(
+        score_blocks.append(scores.shifted(start + case.first * model.mapping.means))
+    score_blocks.append(
         _core.group_scores(None, [ONE], None, model.rows, weights).shifted(start + len(estimates))
     )
-    return pieces, np.column_stack([jacobian, np.eye(len(estimates)) / weight, -estimates / weight])
+    return score_blocks, np.column_stack(
+        [jacobian, np.eye(len(estimates)) / weight, -estimates / weight]
+    )
 
 
 def _replicate_margins(
-    model: FittedModel, cases: list[Counterfactual], shape: tuple[int, ...]
+    model: GroupFit, cases: list[Counterfactual], shape: tuple[int, ...]
 ) -> Floats:
     replicates, refits = model.design._replicates, model.solution.found.refits
     assert replicates is not None
@@ -215,7 +213,7 @@ def _replicate_margins(
     return divide(totals.reshape(replicates.count, -1), replicates.totals([ones]))
 
 
-def _levels_without_events(model: FittedModel, codes: Codes) -> Flags:
+def _levels_without_events(model: GroupFit, codes: Codes) -> Flags:
     """For each code, whether its fitted rows all lack some outcome, or all have it."""
     weights, rows = model.design._weights, model.rows
     if isinstance(model, FittedClasses):
@@ -227,7 +225,7 @@ def _levels_without_events(model: FittedModel, codes: Codes) -> Flags:
     else:
         measure, span = (
             Measure("value", model.outcome.values),
-            _core.span(model.outcome.values, rows),
+            _core.column_range(model.outcome.values, rows),
         )
         is_share = span.min == 0 and span.max == 1
         if span.min != 0:

@@ -13,7 +13,6 @@ from surveyfit._arguments import as_list
 from surveyfit._data.batches import recipes_in
 from surveyfit._data.frames import evaluate_described, numeric, output_name
 from surveyfit._data.plans import Plan, all_of, share_pass
-from surveyfit._descriptive.statistic import Statistic, divide
 from surveyfit._design.base import BaseDesign, RowCounts, require_design
 from surveyfit._design.concentration import from_replicates, plan_effective_psus
 from surveyfit._design.domains import Domains
@@ -27,9 +26,10 @@ from surveyfit._design.variance import (
     side_by_side,
 )
 from surveyfit._display.result import nullable
+from surveyfit._engine.statistics.totals import Statistic, divide
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.combining import Combinable, collapsed, is_worth_collapsing
-from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates, Findings
+from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates, Estimation
 from surveyfit._types import Column, Floats, Integers
 
 Variables = Column | Sequence[Column]
@@ -92,8 +92,8 @@ class _Plans:
             if not (design._stages or is_total):
                 psus = Plan(partial(_psus_from_denominators, design._replicates), *totals)
         else:
-            pieces = side_by_side([each.scores() for each in statistics])
-            products = plan_products(design, pieces, domains, int(repeats.sum()))
+            score_blocks = side_by_side([each.scores() for each in statistics])
+            products = plan_products(design, score_blocks, domains, int(repeats.sum()))
             spread = Plan(lambda found: found.diagonal, products)
         if psus is None and not is_total and recipes_in(design._rows):
             planned = (plan_effective_psus(design, where.rows, groups.codes) for where in wheres)
@@ -127,7 +127,7 @@ class Tabulation:
     order: Integers
     """Each row's place among the statistics' own columns, side by side."""
     sizes: Integers
-    findings: Findings
+    estimation: Estimation
     facts: dict[str, str]
 
     @staticmethod
@@ -175,16 +175,16 @@ class Tabulation:
         domains = domains.take(order)
         unmeasured = psus = None
         if statistics[0].centring is not None:
-            unmeasured = domains.confined() | (sizes == 1)
+            unmeasured = domains.within_one_psu() | (sizes == 1)
             shared = plans.psus
             psus = shared.result()[domains.index] if shared else domains.effective_psus(by_domain)
         taken = (*OWN_COLUMNS, *(label.name for label in labels))
         keys = groups.keys(np.repeat(present, sum(widths)), taken)
         keys += [label.gather(np.tile(np.arange(sum(widths)), len(present))) for label in labels]
-        findings = Findings(
+        estimation = Estimation(
             keys, estimates, uncertainty, domains, unmeasured=unmeasured, effective_psus=psus
         )
-        return Tabulation(statistics, order, sizes, findings, facts)
+        return Tabulation(statistics, order, sizes, estimation, facts)
 
     def arrange(self, by_statistic: Sequence[Floats]) -> Floats:
         """Arrays shaped like the statistics' estimates, in the table's order."""
@@ -192,8 +192,8 @@ class Tabulation:
 
 
 def _covariance(statistics: Sequence[Statistic], domains: Domains, order: Integers) -> Floats:
-    pieces = side_by_side([each.scores() for each in statistics])
-    return covariance_of_totals(pieces, domains)[np.ix_(order, order)]
+    score_blocks = side_by_side([each.scores() for each in statistics])
+    return covariance_of_totals(score_blocks, domains)[np.ix_(order, order)]
 
 
 def _combined_covariance(
@@ -205,11 +205,11 @@ def _combined_covariance(
     by_column = np.zeros((len(jacobian), len(domains.index)))
     by_column[:, order] = jacobian
     parts = np.split(by_column, np.cumsum([s.estimates.size for s in statistics])[:-1], axis=1)
-    pieces = [
+    score_blocks = [
         collapsed(each.scores(), each.where.rows, design._weights, part)
         for each, part in zip(statistics, parts, strict=True)
     ]
-    return covariance_of_totals(pieces, domains.union(list(by_column != 0)))
+    return covariance_of_totals(score_blocks, domains.union(list(by_column != 0)))
 
 
 class Summary(Estimates):
@@ -218,7 +218,7 @@ class Summary(Estimates):
     def __init__(self, tabulation: Tabulation, title: str, spreads: Floats | None = None) -> None:
         """`spreads` are weighted mean squared deviations, which give design effects."""
         self._sizes, self._spreads = tabulation.sizes, spreads
-        super().__init__(tabulation.findings, title, tabulation.facts, Notes())
+        super().__init__(tabulation.estimation, title, tabulation.facts, Notes())
 
     def _report_gaps(self, notes: Notes) -> None:
         empty = self._sizes == 0

@@ -1,0 +1,175 @@
+"""The one view that analyses have of a design: some of its rows, in their groups."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+import numpy as np
+import polars as pl
+
+from surveyfit._data.coding import Categories, describe_rows
+from surveyfit._data.foreign import Orders
+from surveyfit._data.frames import evaluate_described, numeric
+from surveyfit._data.groups import UNGROUPED, By, Groups
+from surveyfit._data.plans import Plan
+from surveyfit._data.rows import complete_rows, count_rows
+from surveyfit._design.base import BaseDesign, RowCounts, require_design
+from surveyfit._design.domains import Domains
+from surveyfit._design.replicates import Replicates
+from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._types import Column, Floats, Rows
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class AnalysisRows:
+    design: BaseDesign
+    rows: Rows
+    """They may include some that have weight only in replicates."""
+    groups: Groups = UNGROUPED
+
+    @staticmethod
+    def of(design: BaseDesign) -> "AnalysisRows":
+        """The weighted rows of the design's domain."""
+        require_design(design)
+        return AnalysisRows(design, design._rows)
+
+    def at(self, rows: Rows) -> "AnalysisRows":
+        return AnalysisRows(self.design, rows)
+
+    def complete(self, variables: Sequence[pl.Series | Categories], by: By = None) -> Self:
+        """The rows on which the variables and the groups are known. There must be some."""
+        groups = Groups.of(self.data, by)
+        numbers = [each for each in variables if not isinstance(each, Categories)]
+        codes = [each.codes for each in variables if isinstance(each, Categories)]
+        rows = complete_rows(self.rows, numbers, codes + groups.coded)
+        columns = [each.series if isinstance(each, Categories) else each for each in variables]
+        complete = replace(self, rows=rows, groups=groups)
+        complete.require_some(listing(column.name for column in [*columns, *groups.columns]))
+        return complete
+
+    def require_some(self, variables: str) -> None:
+        if (counts := self.counts).used == 0:
+            remedy = (
+                f"Check {variables} for missing values" if counts.missing else "Widen the filter"
+            )
+            raise SurveyError(f"The domain is empty: no rows are left ({counts}). {remedy}.")
+
+    def about_model(self, notes: Notes) -> Self:
+        """For estimators of a model's parameter, which a census would not pin down."""
+        return replace(self, design=self.design._about_model(notes))
+
+    # The data. Columns and weights have a value for every row of it, not just for `rows`.
+
+    @property
+    def data(self) -> pl.DataFrame:
+        return self.design._data
+
+    @property
+    def weights(self) -> Floats:
+        return self.design._weights
+
+    @property
+    def weight_column(self) -> pl.Series:
+        return self.design._weight_column
+
+    @property
+    def design_columns(self) -> frozenset[str]:
+        return self.design._own_columns
+
+    @property
+    def listed_orders(self) -> Orders:
+        return self.design._listed_orders
+
+    def numbers(self, column: Column, role: str) -> pl.Series:
+        """Named for what it computes. `role` says in errors what it is for."""
+        return numeric(evaluate_described(self.data, column, role), role)
+
+    # The rows.
+
+    @cached_property
+    def weighted(self) -> Rows:
+        """Those of `rows` that have a main weight."""
+        return self.design._with_main_weight(self.rows)
+
+    @property
+    def whole_domain(self) -> Rows:
+        """With its incomplete and weightless rows."""
+        return self.design._domain_rows
+
+    @cached_property
+    def counts(self) -> RowCounts:
+        return self.plan_counts().result()
+
+    def plan_counts(self) -> Plan[RowCounts]:
+        return self.design._plan_count(self.rows)
+
+    @cached_property
+    def domain(self) -> Domains:
+        """All the rows as one domain, whatever their groups."""
+        return Domains.of(self.design, [(self.rows, None)])
+
+    def facts(self, counts: str | None = None) -> dict[str, str]:
+        """What every summary of a result begins with."""
+        return self.design._facts(counts or self.counts) | self.groups.facts()
+
+    # What an estimator may need to know of the sampling.
+
+    @property
+    def replicates(self) -> Replicates | None:
+        return self.design._replicates
+
+    @property
+    def knows_psus(self) -> bool:
+        """Supplied replicates do not say what they are."""
+        return bool(self.design._stages)
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.design._is_clustered
+
+    @property
+    def is_multistage(self) -> bool:
+        return len(self.design._stages) > 1
+
+    @property
+    def is_with_replacement(self) -> bool:
+        """Whether it has PSUs, and no finite-population correction for them."""
+        return self.knows_psus and not self.design._stages[0].fractions.any()
+
+    @property
+    def is_census(self) -> bool:
+        return self.knows_psus and not any(s.corrections.any() for s in self.design._stages)
+
+    def each(self, estimate: Callable[[Rows], T], notes: Notes) -> dict[int, T | None]:
+        return self.each_with_cautions(lambda _, rows: (estimate(rows), []), notes)
+
+    def each_with_cautions(
+        self, estimate: Callable[[int, Rows], tuple[T, list[str]]], notes: Notes
+    ) -> dict[int, T | None]:
+        """One group's failure leaves the others standing, unless they all fail."""
+        design, groups, rows = self.design, self.groups, self.groups.split(self.rows)
+        results: dict[int, T | None] = {}
+        cautions: dict[str, list[int]] = defaultdict(list)
+        failures = []
+        for group in groups.present(design._rows).tolist():
+            try:
+                if count_rows(design._with_main_weight(rows[group])) == 0:
+                    raise SurveyError("Every row has a missing value.")
+                results[group], messages = estimate(group, rows[group])
+            except SurveyError as error:
+                failures.append(error)
+                results[group], messages = None, [f"No fit, so its rows are null. {error}"]
+            for message in messages:
+                cautions[message].append(group)
+        if len(failures) == len(results):
+            raise failures[-1]
+        for message, affected in cautions.items():
+            names = describe_rows(pl.DataFrame(groups.keys(np.array(affected))))
+            notes.warn(
+                f"In {listing(f'({name})' for name in names)}: {message}" if names else message
+            )
+        return results

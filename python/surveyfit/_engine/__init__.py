@@ -1,0 +1,1 @@
+"""What every estimator shares: from a statistic to its estimates, and a likelihood to its fit."""

@@ -1,0 +1,1 @@
+"""From the groups' fits to coefficients, tests, predictions and margins."""

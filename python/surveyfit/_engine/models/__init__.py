@@ -1,0 +1,1 @@
+"""From a likelihood to one group's fit."""
