@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 import numpy as np
 import polars as pl
 
-from surveyfit._data.coding import Categories, describe_rows
+from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.foreign import Orders
 from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import UNGROUPED, By, Groups
@@ -126,6 +126,16 @@ class AnalysisRows:
     def knows_psus(self) -> bool:
         """Supplied replicates do not say what they are."""
         return bool(self.design._stages)
+
+    @property
+    def psu_codes(self) -> Codes | None:
+        """Every row's first-stage unit, if `knows_psus`."""
+        return self.design._stages[0].units if self.knows_psus else None
+
+    @property
+    def has_estimated_weights(self) -> bool:
+        """Whether some step, such as calibration, fitted the weights to the sample."""
+        return any(step.correction is not None for step in self.design._steps)
 
     @property
     def is_clustered(self) -> bool:

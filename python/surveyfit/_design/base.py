@@ -23,12 +23,11 @@ from surveyfit._data.frames import (
 )
 from surveyfit._data.plans import Plan, known, summing
 from surveyfit._data.rows import in_all_rows, indexer, plan_count, rows_where, take
-from surveyfit._design.later_phases import with_all_steps
-from surveyfit._design.phases import SecondPhase, omitted_shares
+from surveyfit._design.phases import SecondPhase
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.stage_summaries import plan_coverage
 from surveyfit._design.stages import Stage, without_corrections
-from surveyfit._design.steps import Step, replay
+from surveyfit._design.steps import WeightingStep
 from surveyfit._design.weights import MainWeights, summarise_weights
 from surveyfit._display.result import Table
 from surveyfit._errors import Notes, SurveyError, counted, warn
@@ -66,7 +65,7 @@ class BaseDesign(Frozen):
     _stages: tuple[Stage, ...] = ()
     _lonely_psu: str = "error"
     _replicates: Replicates | None = None
-    _steps: tuple[Step, ...] = ()
+    _steps: tuple[WeightingStep, ...] = ()
     _second_phase: SecondPhase | None = None
     """For linearised variances."""
     _stated_df: float | None = None
@@ -244,19 +243,6 @@ class BaseDesign(Frozen):
 
     def _with_rows(self) -> Self:
         return self._with(_rows=self._weighted_rows())
-
-    def _adjusted(self, weights: Floats, step: Step) -> Self:
-        adjusted = self._with(_weights=weights, _steps=(*self._steps, step))
-        adjusted._has_weightless_rows = not weights.all()
-        if (replicates := self._replicates) is None:
-            return adjusted
-        if omitted_shares(self._stages, adjusted._steps) is None:
-            adjusted._replicates = replay(step, replicates)
-        else:
-            adjusted._replicates = with_all_steps(
-                replicates.of_base(), self._stages, adjusted._steps
-            )
-        return adjusted
 
     def _about_model(self, notes: Notes) -> Self:
         """For estimators of a model's parameter, which a census would not pin down."""

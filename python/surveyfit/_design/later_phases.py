@@ -16,7 +16,7 @@ from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, Kernel
 from surveyfit._design.phases import omitted_shares
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.stages import Stage
-from surveyfit._design.steps import Correction, Step, replay
+from surveyfit._design.steps import Correction, WeightingStep, replay
 from surveyfit._types import Floats
 
 # With more rows than groups, that part of a standard error is itself uncertain by about 4%.
@@ -25,7 +25,9 @@ _MOST_GROUPS = 256
 _MOVE = 0.25
 
 
-def with_all_steps(base: Replicates, stages: Sequence[Stage], steps: Sequence[Step]) -> Replicates:
+def with_all_steps(
+    base: Replicates, stages: Sequence[Stage], steps: Sequence[WeightingStep]
+) -> Replicates:
     """`base` has no adjustments."""
     shares = [omitted_shares(stages, steps[: k + 1]) for k in range(len(steps))]
     counts = [0 if s is None else min(int(np.count_nonzero(s)), _MOST_GROUPS) for s in shares]

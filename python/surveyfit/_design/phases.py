@@ -15,7 +15,7 @@ from surveyfit import _core
 from surveyfit._data.coding import Codes, nest
 from surveyfit._design.products import Products
 from surveyfit._design.stages import Stage
-from surveyfit._design.steps import Step
+from surveyfit._design.steps import WeightingStep
 from surveyfit._types import Floats
 
 
@@ -87,7 +87,7 @@ class SecondPhase:
         return reduce(add, (term.products(score_blocks, lead) for term in self.terms))
 
 
-def omitted_shares(stages: Sequence[Stage], steps: Sequence[Step]) -> Floats | None:
+def omitted_shares(stages: Sequence[Stage], steps: Sequence[WeightingStep]) -> Floats | None:
     """f(1 - p) for each row that the last step kept with chance p; None if that is always zero.
 
     f is its chance of coming through the stages and the earlier steps. It is also the share of a

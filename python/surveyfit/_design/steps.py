@@ -60,7 +60,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Step:
+class WeightingStep:
     description: str
     weights_before: Floats
     correction: Correction | None
@@ -70,7 +70,7 @@ class Step:
     selection: Selection | None = None
 
 
-def replay(step: Step, replicates: Replicates) -> Replicates:
+def replay(step: WeightingStep, replicates: Replicates) -> Replicates:
     adjusted = step.replay(replicates)
     if failed := int(np.count_nonzero(adjusted.failed() & ~replicates.failed())):
         warn(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +11,14 @@ from surveyfit._arguments import as_numbers, number, one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import in_all_rows
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.base import require_design
+from surveyfit._design.derived import AnyDesign, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
-from surveyfit._design.steps import Correction, Step
+from surveyfit._design.steps import Correction, WeightingStep
 from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError, counted, listing, warn
 from surveyfit._types import Floats, Rows
 from surveyfit._weighting.margins import TOLERANCE, Margin, read_margins
-
-AnyDesign = TypeVar("AnyDesign", bound=BaseDesign)
 
 
 @in_memory
@@ -89,8 +88,10 @@ def calibrate_to(
     loading = slopes / np.where(found.ratios == 0, np.inf, found.ratios)
     correction = Correction(matrix, rows, after, in_all_rows(loading, rows, len(before)), inverse)
     description = f"calibrated to {listing(margin.name for margin in margins)} ({ratio.kind})"
-    return design._adjusted(
-        after, Step(description, before, correction, partial(_replay, solve, matrix, ratio))
+    return with_step(
+        design,
+        after,
+        WeightingStep(description, before, correction, partial(_replay, solve, matrix, ratio)),
     )
 
 

@@ -19,9 +19,10 @@ from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE
 from surveyfit._data.rows import in_all_rows, indexer, refuse_rows, row_numbers, zeros_and_ones
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.derived import AnyDesign, with_design_columns, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
-from surveyfit._design.steps import Correction, Selection, Step
+from surveyfit._design.steps import Correction, Selection, WeightingStep
 from surveyfit._engine.models.families import Outcome, Response
 from surveyfit._engine.models.fitted_glm import solve_glm
 from surveyfit._engine.models.model_rows import read_formula
@@ -29,10 +30,10 @@ from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.values import evaluate_predictors, require_known_values
 from surveyfit._types import Column
-from surveyfit._weighting.calibration import AnyDesign
 from surveyfit._weighting.margins import cells_of
 
 _ROLE = "the nonresponse adjustment"
+# A fitted chance this small is a zero that the solver stopped short of.
 _NO_CHANCE = 1e-8
 
 
@@ -48,19 +49,19 @@ def adjust_nonresponse(
         classes: Columns whose combinations are the weighting classes.
         model: Instead, the right side of a logistic model of response, such as "age + region".
     """
-    require_design(design)
+    sample = AnalysisRows.of(design)
     if (not as_list(classes)) == (model is None):
         raise SurveyError("Give either classes= or model=, such as model='age + region'.")
-    design._require_rows(design._rows, "the design")
-    rows, before = design._rows, design._weights
-    flag = numeric(evaluate(design._data, responded, "responded"), "responded")
+    sample.require_some("the design")
+    rows, before = sample.rows, sample.weights
+    flag = numeric(evaluate(sample.data, responded, "responded"), "responded")
     remedy = "It must be true or 1 for a respondent, and false or 0 otherwise."
     answers = zeros_and_ones(flag, rows, "responded", remedy)
 
     terms = (
-        _class_terms(design, flag, classes)
+        _class_terms(sample, flag, classes)
         if model is None
-        else _model_terms(design, model, responded)
+        else _model_terms(sample, model, responded)
     )
     outcome = Outcome(flag, None, Response("binomial", "logit"), rows)
     solve = partial(solve_glm, "The response model", terms, outcome, before)
@@ -76,8 +77,8 @@ def adjust_nonresponse(
     loading = in_all_rows(1 - chances, rows, len(before))
     matrix = KernelMatrix(terms, found.basis)
     correction = Correction(matrix, rows, factor, loading, found.bread)
-    basis = model or listing(evaluate(design._data, c, "classes").name for c in as_list(classes))
-    step = Step(
+    basis = model or listing(evaluate(sample.data, c, "classes").name for c in as_list(classes))
+    step = WeightingStep(
         f"adjusted for nonresponse by {basis}",
         before,
         correction,
@@ -86,31 +87,30 @@ def adjust_nonresponse(
             in_all_rows(answers * chances, rows, len(before)), replace(correction, factor=before)
         ),
     )
-    weighted = in_all_rows(answers, rows, len(before)) == 1
-    own = design._own_columns | columns_behind(responded)
-    return design._adjusted(after, step)._with(_weighted=weighted, _own_columns=own)._with_rows()
+    return with_design_columns(with_step(design, after, step), columns_behind(responded))
 
 
-def _class_terms(design: BaseDesign, flag: pl.Series, classes: By) -> KernelTerms:
-    columns = [evaluate(design._data, column, "classes") for column in as_list(classes)]
+def _class_terms(sample: AnalysisRows, flag: pl.Series, classes: By) -> KernelTerms:
+    columns = [evaluate(sample.data, column, "classes") for column in as_list(classes)]
     if len({column.name for column in columns}) < len(columns):
         raise SurveyError("classes= names a column twice. Drop one, or rename it with .alias().")
-    factor, cells = cells_of(columns, design._rows, _ROLE)
+    factor, cells = cells_of(columns, sample.rows, _ROLE)
     if cells.height > MOST_COEFFICIENTS:
         raise SurveyError(
             f"There are {cells.height:,} classes; the limit is {MOST_COEFFICIENTS:,}."
         )
     terms = KernelTerms.side_by_side([factor])
-    respondents = KernelMatrix(terms).totals(design._rows, flag)
+    respondents = KernelMatrix(terms).totals(sample.rows, flag)
     if not respondents.all():
         empty = listing(f"({name})" for name in describe_rows(cells.filter(respondents == 0)))
         raise SurveyError(f"Nobody responded in {empty}. Merge each with a similar class.")
     return terms
 
 
-def _model_terms(design: BaseDesign, model: str, responded: Column) -> KernelTerms:
-    formula, rows = read_formula(design, model, outcome=False, besides=[responded]), design._rows
-    values = evaluate_predictors(formula.predictors, design._data, rows)
+def _model_terms(sample: AnalysisRows, model: str, responded: Column) -> KernelTerms:
+    formula = read_formula(sample.design, model, outcome=False, besides=[responded])
+    rows = sample.rows
+    values = evaluate_predictors(formula.predictors, sample.data, rows)
     require_known_values(values, rows, _ROLE)
     return lay_out(formula, values, rows, rows).bind(values)
 

@@ -11,12 +11,12 @@ from surveyfit._arguments import positive
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.base import require_design
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.derived import AnyDesign, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
-from surveyfit._design.steps import Correction, Step
+from surveyfit._design.steps import Correction, WeightingStep
 from surveyfit._errors import SurveyError
 from surveyfit._types import Floats, Rows
-from surveyfit._weighting.calibration import AnyDesign
 
 
 @in_memory
@@ -31,13 +31,13 @@ def trim(design: AnyDesign, *, upper: float | None = None, lower: float | None =
         >>> sf.trim(design, upper=100_000).weights().max()
         100000.0
     """
-    require_design(design)
+    sample = AnalysisRows.of(design)
     if upper is None and lower is None:
         raise SurveyError("trim needs upper=, lower= or both.")
     low = -np.inf if lower is None else positive("lower", lower)
     high = np.inf if upper is None else positive("upper", upper)
-    design._require_rows(design._rows, "the design")
-    rows, before = design._with_main_weight(design._rows), design._weights
+    sample.require_some("the design")
+    rows, before = sample.weighted, sample.weights
     weights = take(before, rows)
     if lower is None and weights.min() < 0:
         raise SurveyError(
@@ -55,11 +55,10 @@ def trim(design: AnyDesign, *, upper: float | None = None, lower: float | None =
         for word, limit in (("at least", low), ("at most", high))
         if np.isfinite(limit)
     ]
-    correction = None if is_free.all() else _correction(design._rows, before, after, free)
-    replay = partial(_replay, design._rows, after, free)
-    return design._adjusted(
-        after, Step(f"trimmed to {' and '.join(limits)}", before, correction, replay)
-    )
+    correction = None if is_free.all() else _correction(sample.rows, before, after, free)
+    replay = partial(_replay, sample.rows, after, free)
+    step = WeightingStep(f"trimmed to {' and '.join(limits)}", before, correction, replay)
+    return with_step(design, after, step)
 
 
 def _correction(rows: Rows, before: Floats, after: Floats, free: Floats) -> Correction:

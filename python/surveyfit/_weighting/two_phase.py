@@ -16,9 +16,10 @@ from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, indexer, rows_where, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.derived import with_step
 from surveyfit._design.phases import SecondPhase
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
-from surveyfit._design.steps import Correction, Selection, Step
+from surveyfit._design.steps import Correction, Selection, WeightingStep
 from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Column, Floats, Rows
@@ -77,14 +78,14 @@ class TwoPhaseDesign(BaseDesign):
         balance = Correction(matrix, chosen_rows, is_chosen, is_chosen, np.diag(1 / sizes))
         description = f"second phase of {int(sizes.sum()):,} rows"
         description += f" in {len(sizes):,} strata" * bool(columns)
-        step = Step(
+        step = WeightingStep(
             description,
             first._weights,
             None,
             partial(_expanded, matrix, rows, chosen_rows),
             Selection(is_chosen * (sizes / counts)[places], balance),
         )
-        vars(self).update(vars(first._adjusted(weights, step)))
+        vars(self).update(vars(with_step(first, weights, step)))
         self._own_columns = first._own_columns | columns_behind(selected)
         self._weighted, self._has_weightless_rows = is_chosen == 1, True
         self._rows = self._weighted_rows()
@@ -129,8 +130,8 @@ class TwoPhaseDesign(BaseDesign):
         assert step.correction is not None
         correction = replace(step.correction, first_phase=(first._rows, -first._weights))
         replay = partial(_recalibrated, correction.matrix, first._rows, self._rows)
-        return self._adjusted(
-            calibrated._weights, replace(step, correction=correction, replay=replay)
+        return with_step(
+            self, calibrated._weights, replace(step, correction=correction, replay=replay)
         )
 
 

@@ -10,6 +10,7 @@ from surveyfit._data.batches import summed
 from surveyfit._data.coding import Categories
 from surveyfit._data.frames import as_frame, evaluate, numeric
 from surveyfit._design.base import BaseDesign
+from surveyfit._design.derived import with_design_columns
 from surveyfit._errors import SurveyError, listing, nearest
 from surveyfit._types import Column
 
@@ -108,7 +109,7 @@ class SurveyFile:
         """The design, with the survey's other weights kept out of a formula's dot too."""
         matches = self.matching("|".join(patterns))
         others = {name for match in matches for name in self._spellings[match[0]]}
-        return design._with(_own_columns=design._own_columns | others)
+        return with_design_columns(design, others)
 
     def number(self, name: str) -> pl.Expr:
         """A weight to do arithmetic on. Text is refused here, where its name is still known."""

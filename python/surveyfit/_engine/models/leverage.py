@@ -8,20 +8,18 @@ could not show it: they sum to zero within a PSU that alone identifies a coeffic
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import Streamed, by_batch, map_batches
+from surveyfit._data.batches import by_batch, map_batches
 from surveyfit._data.coding import encode
-from surveyfit._data.rows import count_rows, every_nth, row_numbers, take
+from surveyfit._data.rows import count_rows, every_nth, row_numbers
 from surveyfit._data.terms import KernelMatrix
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.concentration import ENOUGH_PSUS
-from surveyfit._design.replicates import SuppliedColumns
-from surveyfit._design.stages import Stage
+from surveyfit._design.psus import CERTAIN, Psus
 from surveyfit._types import Flags, Floats, Indices, Integers, Rows
 
 # The first screening sample. It has 20 rows from a level that is half of the average size, and
@@ -35,7 +33,6 @@ _COMBINATIONS_AT_ONCE = 100
 # PSUs with smaller shares add at most this to the sum of squared shares, which matters from 1/8.
 _SMALL_SHARE = 0.02
 _SINGULAR = 1e-10
-_CERTAIN = -1
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,7 @@ class Leverage:
     ) -> "Leverage | None":
         """None if enough PSUs stand behind all the coefficients, whose `gradients` are by
         coefficient and column."""
-        data = _Rows(matrix, design._with_main_weight(rows), weights, _Psus.of(design))
+        data = _Rows(matrix, design._with_main_weight(rows), weights, Psus.of(design))
         # In a scan, one batch usually shows that there are enough.
         suspects = next(s for s in by_batch(_screen, data, gradients) if s is not None)
         if suspects.any() and (step := count_rows(data.rows) // _MOST_SCREENED_ROWS) > 1:
@@ -93,66 +90,11 @@ class Leverage:
 
 
 @dataclass(frozen=True)
-class _Psus:
-    """Numbers each row's PSU, or marks it as `_CERTAIN` if it adds no variance."""
-
-    stage: Stage | None
-    supplied: SuppliedColumns | None
-    weights: Floats | None
-    start: int
-    """The number of a batch's first row."""
-
-    @staticmethod
-    def of(design: BaseDesign) -> "_Psus":
-        rows: Any = design._rows
-        start = rows.source.start() if isinstance(rows, Streamed) else 0
-        if design._stages:
-            return _Psus(design._stages[0], None, None, start)
-        replicates = design._replicates
-        assert replicates is not None
-        assert isinstance(replicates.base, SuppliedColumns)
-        if replicates.method == "SDR":
-            # Successive differences vary from one household to the next, and so show no PSUs.
-            return _Psus(None, None, None, start)
-        return _Psus(None, replicates.base, replicates.weights, start)
-
-    def of_rows(self, rows: Indices) -> Integers:
-        if (stage := self.stage) is None:
-            is_by_row = self.supplied is None
-            return rows.astype(np.int64) + self.start if is_by_row else self._from_patterns(rows)
-        if stage.row_strata is None:
-            psus = stage.units.values[rows].astype(np.int64)
-            strata = (
-                None
-                if stage.corrections.all()
-                else np.searchsorted(stage.starts, psus, "right") - 1
-            )
-        else:
-            psus, strata = (
-                rows.astype(np.int64) + self.start,
-                stage.row_strata.values[rows].astype(np.intp),
-            )
-        return psus if strata is None else np.where(stage.corrections[strata] > 0, psus, _CERTAIN)
-
-    def _from_patterns(self, rows: Indices) -> Integers:
-        """Rows that the same replicates raise and lower are taken as one PSU."""
-        assert self.supplied is not None
-        assert self.weights is not None
-        factors = np.array([take(column, rows) for column in self.supplied.columns])
-        changes = factors / (1 if self.supplied.factors else self.weights[rows]) - 1
-        # Smaller changes are from rounding or calibration. The cap is on no usual factor.
-        cuts = np.clip(np.abs(changes).max(axis=0, initial=0) / 2, 1e-3, 0.22)
-        signs = (changes > cuts).astype(np.int64) - (changes < -cuts)
-        keys = np.random.default_rng(0).integers(1 << 48, size=len(signs))
-        return np.where(signs.any(axis=0), keys @ (signs + 1), _CERTAIN)
-
-
-@dataclass(frozen=True)
 class _Rows:
     matrix: KernelMatrix
     rows: Rows
     weights: Floats
-    psus: _Psus
+    psus: Psus
 
     def gram(self) -> Floats:
         weighted = _kernels.term_scores(self.matrix, self.rows, self.weights)
@@ -209,7 +151,7 @@ class _Rows:
             shares *= self.weights[rows, None]
             psus, sums = _sums(self.psus.of_rows(rows), shares)
             # Even over a thousand tiles, what is dropped here stays below a small share.
-            kept = (psus != _CERTAIN) & (sums > _SMALL_SHARE / 1_000).any(axis=1)
+            kept = (psus != CERTAIN) & (sums > _SMALL_SHARE / 1_000).any(axis=1)
             parts.append((psus[kept], sums[kept]))
         return parts
 
