@@ -70,6 +70,8 @@ class Codes:
 
     def restricted(self, present: Integers) -> "Codes":
         """Coded by their places among `present`. Other rows get an arbitrary code."""
+        if len(present) == self.count and not self.has_missing:
+            return self
         places = np.zeros(self.count, np.uint32)
         places[present] = np.arange(len(present))
         return Codes(places.take(self.values, mode="clip"), len(present), places[:0])

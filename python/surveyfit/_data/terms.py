@@ -1,7 +1,7 @@
 """A model's columns as the kernels take them: borrowed numbers and level codes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,6 +73,11 @@ class KernelTerms:
         intercept = KernelTerm([], [], np.zeros(1, np.int64))
         return KernelTerms(self.numbers, self.factors, (intercept, *moved))
 
+    def times(self, column: Numbers) -> "KernelTerms":
+        """With each row multiplied by its value in the column."""
+        products = (replace(t, numbers=[*t.numbers, len(self.numbers)]) for t in self.terms)
+        return KernelTerms([*self.numbers, column], self.factors, tuple(products))
+
     @staticmethod
     def side_by_side(parts: Sequence[Numbers | KernelFactor]) -> "KernelTerms":
         """A column for each number and for every level of each factor, with no intercept."""
@@ -90,11 +95,45 @@ class KernelTerms:
         return KernelTerms(numbers, factors, tuple(terms))
 
 
+@dataclass
+class _Combinations:
+    """A basis in which every column is a combination of the terms' own."""
+
+    transform: Floats
+
+    def __post_init__(self) -> None:
+        height, width = self.transform.shape
+        self.shifts, self.kept, self.replaced = [0.0] * height, [0] * width, list(range(width))
+        self.combinations = np.ascontiguousarray(self.transform.T)
+
+
 @dataclass(frozen=True)
 class KernelMatrix:
     terms: KernelTerms
     basis: "_core.Basis | None" = None
     """None for the terms' own columns."""
+
+    @staticmethod
+    def sum_of(products: Sequence[tuple[KernelTerms, Floats]]) -> "KernelMatrix":
+        """Σ XB, for terms X and matrices B. The kernels work it out a few rows at a time."""
+        numbers: list[Numbers] = []
+        factors: list[KernelFactor] = []
+        terms, width = [], 0
+        for own, matrix in products:
+            terms += [
+                KernelTerm(
+                    [len(numbers) + k for k in term.numbers],
+                    [len(factors) + k for k in term.factors],
+                    np.where(term.coefficients < 0, -1, width + term.coefficients),
+                )
+                for term in own.terms
+            ]
+            numbers += own.numbers
+            factors += own.factors
+            width += len(matrix)
+        stacked = np.empty((width, products[0][1].shape[1]), order="F")
+        np.concatenate([matrix for _, matrix in products], out=stacked)
+        return KernelMatrix(KernelTerms(numbers, factors, tuple(terms)), _Combinations(stacked))
 
     def totals(self, rows: Rows, weights: Numbers | None) -> Floats:
         return _core.cell_totals([_core.term_scores(self, rows, weights)])[0]

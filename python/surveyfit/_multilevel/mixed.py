@@ -1,6 +1,7 @@
 """The two-level linear model, with weights at each level (Pfeffermann and others, 1998)."""
 
 import math
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -10,23 +11,32 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.frames import evaluate, numeric
-from surveyfit._data.measures import ONE
-from surveyfit._data.rows import in_all_rows, indexer, refuse_rows, row_numbers, take
-from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.base import BaseDesign, refuse_negative_weights, require_design
+from surveyfit._data.measures import ONE, Measure
+from surveyfit._data.rows import indexer, refuse_rows, row_numbers
+from surveyfit._data.terms import KernelMatrix
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._design.variance import Known
 from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
 from surveyfit._memory import require_room
-from surveyfit._multilevel.random_intercept import Levels, RandomIntercept, fit_random_intercept
+from surveyfit._multilevel.random_intercept import (
+    Levels,
+    Nesting,
+    RandomIntercept,
+    fit_random_intercept,
+)
 from surveyfit._regression.glm import GlmProblem
 from surveyfit._results.blocks import uncertainty_of_totals
 from surveyfit._results.distributions import t_multiplier
 from surveyfit._results.estimates import Estimation, TestedEstimates
-from surveyfit._types import Column, Floats, Indices, Rows
+from surveyfit._types import Column, Flags, Floats, Indices, Rows
 
+Scaling = Literal["size", "effective", "none"]
+
+# A group's weight may have been stored in single precision.
 _ROUNDING = 1e-6
 # Enough to tell the correlation to two places.
 _MOST_PAIRS = 2_000
@@ -72,7 +82,7 @@ def mixed(
     *,
     group: Column,
     group_weights: Column | None = None,
-    scaling: str = "size",
+    scaling: Scaling = "size",
 ) -> MixedFit:
     """Fit a linear model with a random intercept for each group, by pseudo-likelihood.
 
@@ -85,70 +95,61 @@ def mixed(
         scaling: Within a group, make the rows' weights sum to its "size" or to its "effective"
             size, or leave them ("none").
     """
-    require_design(design)
-    one_of("scaling", scaling, ("size", "effective", "none"))
-    notes, labels = Notes(), Categories.of(evaluate(design._data, group, "group"))
-    design = design._about_model(notes)
+    sample, notes = AnalysisRows.of(design), Notes()
+    one_of("scaling", scaling, get_args(Scaling))
+    labels = Categories.of(evaluate(sample.data, group, "group"))
+    sample = sample.about_model(notes)
     problem = GlmProblem.of(
-        design,
+        sample.design,
         formula,
         Response("gaussian", "identity"),
         needed=[labels],
         besides=[group, group_weights],
     )
-    rows = design._with_main_weight(problem.sample.rows)
-    refuse_negative_weights(design, rows)
-    groups = labels.codes.restricted(labels.codes.present(rows))
-    own, weights = groups.values[indexer(rows)], take(design._weights, rows)
-    sizes, totals = np.bincount(own), np.bincount(own, weights)
+    rows, weights = problem.sample.weighted, sample.weights
+    refuse_negative_weights(sample.design, rows)
+    groups = Nesting(labels.codes.restricted(labels.codes.present(rows)), rows)
+    members = _core.bucket(groups.codes, rows)
+    sizes, totals = np.diff(members.starts), groups.totals(ONE, weights)
     if len(sizes) < 2 or sizes.max() < 2:
         raise SurveyError(
             f"{labels.series.name!r} must make two or more groups, and one with several rows."
         )
-    _require_nested(design, labels.series, own, rows)
+    examples = members.rows[members.starts[1:] - 1]
+    _require_nested(sample, labels.series, groups, examples)
 
     upper = (
         totals / sizes
         if group_weights is None
-        else _read_group_weights(design, group_weights, own, rows)
+        else _read_group_weights(sample, group_weights, groups, examples)
     )
-    scales = {
-        "size": sizes / totals,
-        "effective": totals / np.bincount(own, weights**2),
-        "none": 1 / upper,
-    }[scaling]
-    height = len(design._weights)
-    combined = FitWeights(in_all_rows(weights * (upper * scales)[own], rows, height), None)
-    start = problem.solve(
-        lay_out(problem.sample.formula, problem.sample.values, rows, design._domain_rows),
-        rows,
-        combined,
-    )
+    squares = groups.totals(Measure("value", weights), weights)
+    scales = {"size": sizes / totals, "effective": totals / squares, "none": 1 / upper}[scaling]
+    combined = groups.in_each_row(upper * scales) * pl.Series(weights)
+    layout = lay_out(problem.sample.formula, problem.sample.values, rows, sample.whole_domain)
+    start = problem.solve(layout, rows, FitWeights(combined.to_numpy(), None))
     for caution in start.cautions():
         notes.warn(caution)
-    require_room([height, len(start.layout.labels), 4], "The rows' influence", "Use fewer terms.")
+    require_room([len(weights), len(layout.labels), 4], "The rows' influence", "Use fewer terms.")
     fit = fit_random_intercept(start, Levels(groups, upper, totals * scales))
     estimates = fit.estimates
 
-    def piece_of(values: Floats, factors: Floats) -> _core.ScoreBlock:
-        columns = [in_all_rows(each, rows, height) for each in values.T]
-        return _core.term_scores(KernelMatrix(KernelTerms.side_by_side(columns)), rows, factors)
-
     # A group's influence is spread over its rows, so that any design can total it.
-    score_block = piece_of((fit.influence / totals[:, None])[own], design._weights)
+    shares = KernelMatrix.sum_of([(groups.indicators, fit.influence / totals[:, None])])
+    scores = _core.term_scores(shares, rows, weights)
     moves: Floats | float = 0.0
-    if any(step.correction for step in design._steps):
-        slopes = _sensitivities(fit, own, weights, scaling, group_weights is None)
-        score_block = score_block.with_sensitivity(piece_of(slopes, np.ones(height)))
-        moves = adjustment_effects(design, [score_block.sensitivity()])
-    replicates = FitWeights.unit(design).times(design._weights).replicates
-    linearisation = [score_block], np.eye(len(estimates))
+    if sample.has_estimated_weights:
+        slopes = _sensitivities(fit, weights, totals, squares, scaling, group_weights is None)
+        scores = scores.with_sensitivity(_core.term_scores(slopes, rows, None))
+        moves = adjustment_effects(sample.design, [scores.sensitivity()])
+    replicates = sample.replicates and sample.replicates.as_factors().times(weights)
+    linearisation = [scores], np.eye(len(estimates))
     uncertainty = uncertainty_of_totals(linearisation, start.domain, replicates, moves)
-    names = [*start.layout.labels, f"var({labels.series.name})", "var(residual)"]
+    names = [*layout.labels, f"var({labels.series.name})", "var(residual)"]
     unmeasured = np.full(len(names), start.domain.within_one_psu().item())
     psus, alone = start.psus_behind(start.solution.transform)
     unmeasured[:-2] |= alone
-    if _replicates_split_groups(design, own, rows):
+    if _replicates_split_groups(sample, members):
         uncertainty = Known(np.full((len(names), len(names)), np.nan))
         notes.warn(
             f"The replicate weights split the groups of {labels.series.name!r}, so they cannot "
@@ -178,20 +179,27 @@ def mixed(
 
 
 def _sensitivities(
-    fit: RandomIntercept, own: Indices, weights: Floats, scaling: str, is_mean_weight: bool
-) -> Floats:
-    """The estimates' derivatives by the logarithm of each row's weight, which moves its own scaled
-    weight, its group's scale and perhaps its group's weight."""
-    by_row = fit.influence_by_row_weight()
-    by_scale = np.column_stack([np.bincount(own, each) for each in by_row.T])
-    share, square_share = (w / np.bincount(own, w)[own] for w in (weights, weights**2))
-    on_group_weight = share if is_mean_weight else np.zeros(len(share))
-    on_scale = {"size": -share, "effective": share - 2 * square_share, "none": -on_group_weight}
-    return (
-        by_row
-        + on_scale[scaling][:, None] * by_scale[own]
-        + on_group_weight[:, None] * fit.influence[own]
-    )
+    fit: RandomIntercept,
+    weights: Floats,
+    totals: Floats,
+    squares: Floats,
+    scaling: Scaling,
+    is_mean_weight: bool,
+) -> KernelMatrix:
+    """The estimates' derivatives by the logarithm of each row's weight w, which moves its own
+    scaled weight, its group's scale and perhaps its group's weight.
+
+    By log w, the derivative of a group's log Σw is w/Σw, and that of its log Σw² is 2w²/Σw².
+    """
+    products, by_scale = fit.influence_by_row_weight()
+    weighted = fit.levels.groups.indicators.times(weights)
+    # The powers of Σw in the group's weight and in its scale.
+    in_weight = 1 if is_mean_weight else 0
+    in_scale = {"size": -1, "effective": 1, "none": -in_weight}[scaling]
+    products.append((weighted, (in_scale * by_scale + in_weight * fit.influence) / totals[:, None]))
+    if scaling == "effective":
+        products.append((weighted.times(weights), -2 * by_scale / squares[:, None]))
+    return KernelMatrix.sum_of(products)
 
 
 def _variance_df(influence: Floats) -> float:
@@ -201,57 +209,52 @@ def _variance_df(influence: Floats) -> float:
     return float(2 * squares.sum() ** 2 / spread) if spread > 0 else np.inf
 
 
-def _replicates_split_groups(design: BaseDesign, own: Indices, rows: Rows) -> bool:
-    """Whether supplied replicates move two rows of one group independently."""
-    if design._replicates is None or design._stages:
+def _replicates_split_groups(sample: AnalysisRows, members: "_core.Buckets") -> bool:
+    """Whether supplied replicates move two rows of one group, taken at random, independently."""
+    if sample.replicates is None or sample.knows_psus:
         return False
-    shuffled = np.random.default_rng(0).permutation(len(own))
-    order = shuffled[np.argsort(own[shuffled], kind="stable")]
-    sizes = np.bincount(own)
-    firsts = (np.cumsum(sizes) - sizes)[sizes > 1]
-    firsts = firsts[:: math.ceil(len(firsts) / _MOST_PAIRS)]
-    paired = row_numbers(rows)[order[np.concatenate([firsts, firsts + 1])]]
-    places = Codes(np.zeros(design._data.height, np.uint32), len(paired), paired)
+    sizes, random = np.diff(members.starts), np.random.default_rng(0)
+    chosen = np.flatnonzero(sizes > 1)
+    chosen = chosen[:: math.ceil(len(chosen) / _MOST_PAIRS)]
+    starts, sizes = members.starts[chosen], sizes[chosen]
+    one = random.integers(sizes)
+    another = (one + random.integers(1, sizes)) % sizes
+    paired = members.rows[np.concatenate([starts + one, starts + another])]
+    places = Codes(np.zeros(sample.data.height, np.uint32), len(paired), paired)
     places.values[paired] = np.arange(len(paired))
-    score_block = _core.group_scores(places, [ONE], None, np.sort(paired), design._weights)
-    first, second = np.split(design._replicates.as_factors().totals([score_block]) - 1, 2, axis=1)
+    scores = _core.group_scores(places, [ONE], None, np.sort(paired), sample.weights)
+    first, second = np.split(sample.replicates.as_factors().totals([scores]) - 1, 2, axis=1)
     return bool(2 * (first * second).sum() < _LEAST_SHARED * (first**2 + second**2).sum())
 
 
-def _by_group(values: Floats, own: Indices) -> Floats:
-    """One of each group's values."""
-    picked = np.zeros(int(own.max()) + 1)
-    picked[own] = values
-    return picked
+def _among(rows: Rows, flags: pl.Series) -> Flags:
+    return flags.fill_null(True).to_numpy()[indexer(rows)]
 
 
-def _require_nested(design: BaseDesign, labels: pl.Series, own: Indices, rows: Rows) -> None:
-    if design._stages:
-        units = design._stages[0].units.values[indexer(rows)].astype(np.float64)
-        if (strays := units != _by_group(units, own)[own]).any():
-            [name] = describe_rows(labels[indexer(rows)][int(strays.argmax()) :][:1].to_frame())
+def _require_nested(
+    sample: AnalysisRows, labels: pl.Series, groups: Nesting, examples: Indices
+) -> None:
+    if (psus := sample.psu_codes) is not None:
+        units = pl.Series(psus.values)
+        if (strays := _among(groups.rows, units != groups.in_each_row(units[examples]))).any():
+            [name] = describe_rows(labels[row_numbers(groups.rows)[strays][:1]].to_frame())
             raise SurveyError(
                 f"The group ({name}) spans several PSUs, and the errors need it inside one. "
                 f"Declare psu={labels.name!r}, or the units that hold the groups."
             )
 
 
-def _read_group_weights(design: BaseDesign, column: Column, own: Indices, rows: Rows) -> Floats:
-    series = numeric(evaluate(design._data, column, "group_weights"), "group_weights")
-    values, remedy = take(series, rows), "Give every row its group's weight."
-    refuse_rows(
-        series,
-        ~((values > 0) & (values < np.inf)),
-        rows,
-        "(for group_weights) is not a positive number",
-        remedy,
-    )
-    by_group = _by_group(values, own)
-    refuse_rows(
-        series,
-        np.abs(values / by_group[own] - 1) > _ROUNDING,
-        rows,
-        "(for group_weights) varies within a group",
-        remedy,
-    )
-    return by_group
+def _read_group_weights(
+    sample: AnalysisRows, column: Column, groups: Nesting, examples: Indices
+) -> Floats:
+    series = numeric(evaluate(sample.data, column, "group_weights"), "group_weights")
+    values = series.cast(pl.Float64)
+
+    def refuse(bad: pl.Series, problem: str) -> None:
+        problem, remedy = f"(for group_weights) {problem}", "Give every row its group's weight."
+        refuse_rows(series, _among(groups.rows, bad), groups.rows, problem, remedy)
+
+    refuse((values <= 0) | ~values.is_finite(), "is not a positive number")
+    by_group = values[examples]
+    refuse((values / groups.in_each_row(by_group) - 1).abs() > _ROUNDING, "varies within a group")
+    return by_group.to_numpy()

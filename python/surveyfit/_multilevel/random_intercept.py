@@ -1,23 +1,47 @@
 """The pseudo-likelihood of a random intercept model, from each group's sums."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+import polars as pl
 
 from surveyfit import _core
 from surveyfit._data.coding import Codes
-from surveyfit._data.rows import in_all_rows, indexer, take
+from surveyfit._data.measures import Measure
+from surveyfit._data.rows import in_all_rows
+from surveyfit._data.terms import KernelFactor, KernelTerms
 from surveyfit._engine.models.fitted_glm import FittedGlm
 from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError
-from surveyfit._types import Floats
+from surveyfit._types import Floats, Numbers, Rows
 
+# The ratios of the variances between which peaks of the likelihood are sought.
 _RATIOS = np.concatenate([[0.0], np.logspace(-6, 9, 31)])
 
 
 @dataclass(frozen=True)
+class Nesting:
+    """Other rows than `rows` have some group's code too."""
+
+    codes: Codes
+    rows: Rows
+
+    def totals(self, measure: Measure, weights: Numbers) -> Floats:
+        scores = _core.group_scores(self.codes, [measure], None, self.rows, weights)
+        return _core.cell_totals([scores])[0]
+
+    def in_each_row(self, by_group: Floats | pl.Series) -> pl.Series:
+        return pl.Series(by_group)[self.codes.values]
+
+    @property
+    def indicators(self) -> KernelTerms:
+        return KernelTerms.side_by_side([KernelFactor(self.codes, None, self.codes.count)])
+
+
+@dataclass(frozen=True)
 class Levels:
-    groups: Codes
+    groups: Nesting
     weights: Floats
     sizes: Floats
     """Each group's sum of scaled row weights."""
@@ -27,29 +51,28 @@ class Levels:
 class _Sums:
     """Of the working columns and then a residual, each times its row's and group's weights."""
 
+    residuals: pl.Series
     means: Floats
     """By group."""
     with_residual: Floats
     """By group, products about its means."""
 
     @staticmethod
-    def of(model: FittedGlm, levels: Levels, residuals: Floats) -> "_Sums":
-        rows, weights = model.rows, take(model.weights.values, model.rows)
-        own = levels.groups.values[indexer(rows)]
+    def of(model: FittedGlm, levels: Levels, column_means: Floats, working: Floats) -> "_Sums":
+        groups, weights = levels.groups, model.weights.values
+        in_rows = model.kernel().row_values(working, "response")
+        residuals = pl.Series(in_all_rows(in_rows, groups.rows, len(weights)))
+        means = groups.totals(Measure("value", residuals), weights) / (
+            levels.weights * levels.sizes
+        )
+        weighted = (residuals - groups.in_each_row(means)) * pl.Series(weights)
+        squares = groups.totals(Measure("deviation", residuals, means), weighted)
+        with_residual = np.column_stack([_column_totals(model, groups, weighted), squares])
+        return _Sums(residuals, np.column_stack([column_means, means]), with_residual)
 
-        def totals(factors: Floats) -> Floats:
-            score_block = _core.term_scores(
-                model.matrix, rows, in_all_rows(factors, rows, len(model.weights.values))
-            )
-            return np.column_stack(
-                [
-                    _core.cell_totals([score_block], levels.groups),
-                    np.bincount(own, factors * residuals),
-                ]
-            )
 
-        means = totals(weights) / (levels.weights * levels.sizes)[:, None]
-        return _Sums(means, totals(weights * (residuals - means[own, -1])))
+def _column_totals(model: FittedGlm, groups: Nesting, weights: Numbers) -> Floats:
+    return _core.cell_totals([_core.term_scores(model.matrix, groups.rows, weights)], groups.codes)
 
 
 @dataclass(frozen=True)
@@ -59,44 +82,66 @@ class RandomIntercept:
     start: FittedGlm
     levels: Levels
     estimates: Floats
-    residuals: Floats
     sums: _Sums
     influence_map: Floats
     """From scores to influence values."""
     influence: Floats
     """Each group's, weighted."""
 
-    def influence_by_row_weight(self) -> Floats:
-        """The derivative of its group's influence by the logarithm of each row's scaled weight."""
-        (between, variance), rows = self.estimates[-2:], self.start.rows
-        own = self.levels.groups.values[indexer(rows)]
-        sizes, means = self.levels.sizes[own], self.sums.means[own]
-        total = variance + sizes * between
-        shrinkage, mean = sizes * between / total, means[:, -1]
+    def influence_by_row_weight(self) -> tuple[list[tuple[KernelTerms, Floats]], Floats]:
+        """The derivative of its group's influence by the logarithm of each row's scaled weight,
+        for `KernelMatrix.sum_of`, and the groups' totals of that.
+
+        With variances b between groups and v within, a group of size n has t = v + nb, means x̄ and
+        r̄ of the columns and residuals, and the predicted effect u = r̄nb/t. With e = r - u, a row
+        adds its weight times
+
+            e(x - x̄nb/t)/v                   to the score for the coefficients,
+            enr̄/t² - v/2t²                   to that for b, and
+            eu/tv + b/2t² - 1/2v + e²/2v²    to that for v.
+        """
+        (between, variance), groups = self.estimates[-2:], self.levels.groups
+        sizes, x, mean = self.levels.sizes, self.sums.means[:, :-1], self.sums.means[:, -1]
+        masses, total = self.levels.weights * sizes, variance + sizes * between
+        shrinkage = sizes * between / total
         effect = shrinkage * mean
-        error = self.residuals - effect
-        x = self.start.matrix.dense(rows) - shrinkage[:, None] * means[:, :-1]
-        on_between = (2 * sizes * mean * error - variance) / total**2
-        on_residual = (
-            error**2 / variance - 1 + 2 * effect * error / total
-        ) / variance + between / total**2
-        scores = np.column_stack([x * (error / variance)[:, None], on_between / 2, on_residual / 2])
-        return take(self.start.weights.values, rows)[:, None] * scores @ self.influence_map
+        on_error = np.column_stack(
+            [-x * shrinkage[:, None] / variance, sizes * mean / total**2, effect / total / variance]
+        )
+        constant = np.column_stack([-variance / total**2, between / total**2 - 1 / variance]) / 2
+
+        error_totals = (masses * (mean - effect))[:, None]
+        # The totals of ex and of e², from those about the groups' means.
+        products = self.sums.with_residual + error_totals * np.column_stack([x, mean - effect])
+        totals = error_totals * on_error
+        totals[:, :-2] += products[:, :-1] / variance
+        totals[:, -2:] += masses[:, None] * constant
+        totals[:, -1] += products[:, -1] / (2 * variance**2)
+
+        weights, mapped = self.start.weights.values, self.influence_map
+        errors = self.sums.residuals - groups.in_each_row(effect)
+        weighted = errors * pl.Series(weights)
+        constants = KernelTerms.side_by_side([groups.in_each_row(each) for each in constant.T])
+        from_columns = self.start.solution.transform @ mapped[:-2] / variance
+        return [
+            (self.start.terms.times(weighted), from_columns),
+            (groups.indicators.times(weighted), on_error @ mapped),
+            (constants.times(weights), mapped[-2:]),
+            (KernelTerms.side_by_side([weighted]).times(errors), mapped[-1:] / (2 * variance**2)),
+        ], totals @ mapped
 
 
 def fit_random_intercept(start: FittedGlm, levels: Levels) -> RandomIntercept:
     """`start` ignores the groups."""
-    solution, residuals = start.solution, start.row_values("response")
-    sums, masses = _Sums.of(start, levels, residuals), levels.weights * levels.sizes
-    within = np.pad(
-        start.kernel().evaluate(solution.working, start.weights.values, False).information, (0, 1)
-    )
+    solution, weights, masses = start.solution, start.weights.values, levels.weights * levels.sizes
+    column_means = _column_totals(start, levels.groups, weights) / masses[:, None]
+    sums = _Sums.of(start, levels, column_means, solution.working)
+    within = np.pad(start.kernel().evaluate(solution.working, weights, False).information, (0, 1))
     within -= sums.means.T * masses @ sums.means
     within[-1] = within[:, -1] = sums.with_residual.sum(axis=0)
     ratio, change, variance = _maximise(within, sums.means, levels)
 
-    residuals = residuals - start.matrix.combination(change, start.rows)
-    sums = _Sums.of(start, levels, residuals)
+    sums = _Sums.of(start, levels, column_means, solution.working + change)
     scores, information = _derivatives(sums, within[:-1, :-1], levels, ratio * variance, variance)
     if ratio == 0:
         information[-2] = information[:, -2] = 0
@@ -104,9 +149,7 @@ def fit_random_intercept(start: FittedGlm, levels: Levels) -> RandomIntercept:
     influence_map = np.hstack([inverse[:, :-2] @ solution.transform.T, inverse[:, -2:]])
     coefficients = solution.coefficients() + solution.transform @ change
     estimates = np.append(coefficients, [ratio * variance, variance])
-    return RandomIntercept(
-        start, levels, estimates, residuals, sums, influence_map, scores @ influence_map
-    )
+    return RandomIntercept(start, levels, estimates, sums, influence_map, scores @ influence_map)
 
 
 def _maximise(within: Floats, means: Floats, levels: Levels) -> tuple[float, Floats, float]:
@@ -115,18 +158,20 @@ def _maximise(within: Floats, means: Floats, levels: Levels) -> tuple[float, Flo
 
     masses = levels.weights * levels.sizes
 
+    @cache
     def profile(ratio: float) -> tuple[Floats, float, float, float]:
         shrunk = masses / (1 + levels.sizes * ratio)
-        gram = within + means.T * shrunk @ means
+        rooted = means * np.sqrt(shrunk)[:, None]
+        gram = within + rooted.T @ rooted
         change = generalised_inverse(gram[:-1, :-1]) @ gram[:-1, -1]
         variance = max((gram[-1, -1] - change @ gram[:-1, -1]) / masses.sum(), 1e-300)
-        gaps = means[:, -1] - means[:, :-1] @ change
+        gaps = means @ np.append(-change, 1)
         slope = (shrunk**2 / levels.weights) @ gaps**2 / variance - shrunk.sum()
         deviance = masses.sum() * np.log(variance) + levels.weights @ np.log1p(levels.sizes * ratio)
         return change, variance, slope, deviance
 
     slopes = np.array([profile(ratio)[2] for ratio in _RATIOS])
-    peaks = [0.0] * bool(slopes[0] <= 0)
+    peaks = [0.0] if slopes[0] <= 0 else []
     for k in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)):
         peaks.append(
             brentq(lambda ratio: profile(ratio)[2], *_RATIOS[k : k + 2], xtol=1e-300, rtol=1e-13)
