@@ -1,13 +1,10 @@
 """Linearised variances where the weights were themselves estimated.
 
-With U the score blocks and Z the corrections' scores, the influence values are U - ZM, so
-
-    V = V(U) - Cov(U, Z)M - M'Cov(Z, U) + M'V(Z)M.
-
-That needs only the joint covariance of U and Z, and no domain needs a value in every row.
+Each such step takes a regression's fitted values from the influence values (see `Correction`). With
+U the score blocks, Z the steps' scores and B the coefficients, the influence values are U - ZB.
+Their variance needs only the joint covariance of U and Z, so no domain needs a value in every row.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,41 +17,78 @@ from surveyfit._design.steps import Correction
 from surveyfit._memory import require_room
 from surveyfit._types import Floats
 
-# What is left of a control total's variance after the subtraction.
+# What is left of a control total's variance after the subtraction, as a share of it.
 _ROUNDING = 1e-11
-
-Sampling = Callable[[list[_core.ScoreBlock], list[_core.ScoreBlock]], Products]
-"""The joint covariance of some score blocks on the last phase's rows, and others on the first's."""
+# The most tables of the size of B that the variance holds at once.
+_TABLES = 6
 
 
 @dataclass
-class _Stack:
-    """The score blocks, and beside them each correction's scores, from the last step backwards."""
+class AdjustedScores:
+    """U, and beside it each step's Z, from the last step backwards."""
 
     width: int
+    """Of U."""
+    leading: int
     subsampled: list[_core.ScoreBlock]
+    """Those on the last phase's rows."""
     first_phase: list[_core.ScoreBlock] = field(default_factory=list)
+    responses: list[Products] = field(default_factory=list)
+    """What responding adds to the joint covariance, beyond what the stages count."""
     sensitivities: list[tuple[Floats | None, list[_core.ScoreBlock]]] = field(default_factory=list)
     """In groups, each with the rows in which it still depends on the weights before."""
-    mixing: Floats = field(init=False)
+    coefficients: Floats = field(init=False)
+    """B."""
 
     def __post_init__(self) -> None:
-        self.mixing = np.zeros((0, self.width))
-        self.sensitivities.append(
-            (None, [score_block.sensitivity() for score_block in self.subsampled])
-        )
+        self.coefficients = np.zeros((0, self.width))
+        self.sensitivities.append((None, [scores.sensitivity() for scores in self.subsampled]))
+
+    @staticmethod
+    def of(
+        design: BaseDesign, score_blocks: list[_core.ScoreBlock], width: int, leading: int
+    ) -> "AdjustedScores":
+        adjusted, second = AdjustedScores(width, leading, list(score_blocks)), design._second_phase
+        for place, step in reversed(list(enumerate(design._steps))):
+            if step.correction is not None:
+                is_first_phase = second is not None and place < second.step
+                adjusted._add_response(design, place)
+                adjusted._add(step.correction, is_first_phase)
+        return adjusted
 
     @property
     def end(self) -> int:
-        return self.width + len(self.mixing)
+        return self.width + len(self.coefficients)
 
-    def add(self, correction: Correction, is_first_phase: bool) -> None:
-        require_room([len(correction.inverse), self.end, 6], "The variance after calibration")
-        loaded = np.zeros((len(correction.inverse), self.end))
+    def products(self, sampling: Products) -> Products:
+        """The covariance of U - ZB, from the joint one that `sampling` gives U and Z:
+
+        V(U) - Cov(U, Z)B - B'Cov(Z, U) + B'V(Z)B = V(U) - HB - (HB)',
+        where H = Cov(U, Z) - B'V(Z)/2.
+        """
+        b, width, leading = self.coefficients, self.width, self.leading
+        if len(b) == 0:
+            return sampling
+        joint = sum((each.padded(self.end) for each in self.responses), sampling)
+        v_u, cov_uz = np.split(joint.full_columns[:width], [width - leading], axis=1)
+        v_z = joint.full_columns[width:, width - leading :]
+        h = cov_uz - b.T @ v_z / 2
+        before = Products(joint.diagonal, v_u)
+        after = Products(
+            joint.diagonal - 2 * np.einsum("ij,ji->i", h[:leading], b[:, :leading]),
+            v_u - h @ b[:, leading:] - (h[leading:] @ b).T,
+        )
+        is_rounding = np.abs(after.variances()) < _ROUNDING * np.abs(before.variances())
+        return after.inflated(np.where(is_rounding, 0.0, 1.0))
+
+    def _add(self, correction: Correction, is_first_phase: bool) -> None:
+        count = len(correction.inverse)
+        require_room([count, self.end, _TABLES], "The variance after calibration")
+        regressions = np.zeros((count, self.end))
         for passed, score_blocks in self.sensitivities:
             if score_blocks:
                 own = correction.coefficients(score_blocks, passed)
-                loaded[:, : own.shape[1]] += own
+                regressions[:, : own.shape[1]] += own
         if correction.passes is not None:
             self.sensitivities = [
                 (correction.passes * (1.0 if passed is None else passed), score_blocks)
@@ -68,55 +102,24 @@ class _Stack:
                 _core.term_scores(correction.matrix, *correction.first_phase).shifted(self.end)
             )
             self.first_phase.append(added[-1])
-        self.sensitivities[-1][1].extend(score_block.sensitivity() for score_block in added)
-        own = loaded[:, : self.width] - loaded[:, self.width :] @ self.mixing
-        self.mixing = np.vstack([self.mixing, own])
+        self.sensitivities[-1][1].extend(scores.sensitivity() for scores in added)
+        # This step regresses what the later ones left, U - ZB, and regression is linear.
+        of_u, of_z = np.split(regressions, [self.width], axis=1)
+        self.coefficients = np.vstack([self.coefficients, of_u - of_z @ self.coefficients])
 
+    def _add_response(self, design: BaseDesign, place: int) -> None:
+        """A finite-population correction wrongly shrinks the variance of responding too.
 
-def adjusted_products(
-    design: BaseDesign,
-    score_blocks: list[_core.ScoreBlock],
-    width: int,
-    lead: int,
-    sampling: Sampling,
-) -> Products:
-    stack, second, responses = _Stack(width, list(score_blocks)), design._second_phase, []
-    for place, step in reversed(list(enumerate(design._steps))):
-        if step.correction is not None:
-            responses += _response_products(design, place, stack, lead)
-            stack.add(step.correction, second is not None and place < second.step)
-    joint = sampling(stack.subsampled, stack.first_phase)
-    for each in responses:
-        joint += each.padded(stack.end)
-
-    mixing = stack.mixing
-    own, cross = np.split(joint.full_columns[:width], [width - lead], axis=1)
-    half = cross - mixing.T @ joint.full_columns[width:, width - lead :] / 2
-    diagonal = joint.diagonal - 2 * np.einsum("ij,ji->i", half[:lead], mixing[:, :lead])
-    full_columns = own - half @ mixing[:, lead:] - (half[lead:] @ mixing).T
-    before, after = Products(joint.diagonal, own), Products(diagonal, full_columns)
-    is_rounding = np.abs(after.variances()) < _ROUNDING * np.abs(before.variances())
-    return after.inflated(np.where(is_rounding, 0.0, 1.0))
-
-
-def _response_products(design: BaseDesign, place: int, stack: _Stack, lead: int) -> list[Products]:
-    """A finite-population correction shrinks the variance of responding too, which it should not.
-
-    This puts back Σ f(1 - p)(u - d·x'B)² over the respondents, for weights d before the step.
-    """
-    scales = omitted_shares(design._stages, design._steps[: place + 1])
-    if scales is None or (selection := design._steps[place].selection) is None:
-        return []
-    residuals = [
-        *stack.subsampled,
-        *stack.first_phase,
-        selection.balance.scores().shifted(stack.end),
-    ]
-    found = [SquaredTotals.of_rows(scales).products(residuals, lead)]
-    if (second := design._second_phase) is not None and place < second.step:
-        # Those squares also hold some of the second phase's variance, which is counted already.
-        unselected = 1 - second.fractions[second.strata.values]
-        found.append(
-            SquaredTotals.of_rows(scales * unselected, -1).products(stack.subsampled, lead)
-        )
-    return found
+        This puts back Σ f(1 - p)(u - d·x'B)² over the respondents, for weights d before the step.
+        """
+        scales = omitted_shares(design._stages, design._steps[: place + 1])
+        if scales is None or (selection := design._steps[place].selection) is None:
+            return
+        balance = selection.balance.scores().shifted(self.end)
+        residuals = [*self.subsampled, *self.first_phase, balance]
+        self.responses.append(SquaredTotals.of_rows(scales).products(residuals, self.leading))
+        if (second := design._second_phase) is not None and place < second.step:
+            # Those squares also hold some of the second phase's variance, which is counted already.
+            unselected = 1 - second.fractions[second.strata.values]
+            counted = SquaredTotals.of_rows(scales * unselected, -1)
+            self.responses.append(counted.products(self.subsampled, self.leading))

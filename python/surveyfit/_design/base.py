@@ -23,9 +23,10 @@ from surveyfit._data.frames import (
 )
 from surveyfit._data.plans import Plan, known, summing
 from surveyfit._data.rows import in_all_rows, indexer, plan_count, rows_where, take
+from surveyfit._design.coverage import plan_coverage
+from surveyfit._design.lonely import LonelyRule
 from surveyfit._design.phases import SecondPhase
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.stage_summaries import plan_coverage
 from surveyfit._design.stages import Stage, without_corrections
 from surveyfit._design.steps import WeightingStep
 from surveyfit._design.weights import MainWeights, summarise_weights
@@ -63,7 +64,7 @@ class BaseDesign(Frozen):
     """The columns that declare the design."""
     _listed_orders: Orders
     _stages: tuple[Stage, ...] = ()
-    _lonely_psu: str = "error"
+    _lonely_psu: LonelyRule = "error"
     _replicates: Replicates | None = None
     _steps: tuple[WeightingStep, ...] = ()
     _second_phase: SecondPhase | None = None
@@ -196,8 +197,9 @@ class BaseDesign(Frozen):
     def _most_df(self) -> float:
         """A variance from random replicates has fewer degrees of freedom than there are of them."""
         replicates = self._replicates
-        is_random = replicates is not None and replicates.method == "bootstrap"
-        return replicates.varied - 1.0 if replicates is not None and is_random else np.inf
+        if replicates is None or replicates.method != "bootstrap":
+            return np.inf
+        return replicates.varied - 1.0
 
     def _facts(self, counts: RowCounts | str) -> dict[str, str]:
         """What every summary of a result begins with."""
@@ -246,13 +248,13 @@ class BaseDesign(Frozen):
 
     def _about_model(self, notes: Notes) -> Self:
         """For estimators of a model's parameter, which a census would not pin down."""
-        if self._replicates is not None and self._stages and self._stages[0].fractions.any():
+        if not (self._stages and self._stages[0].fractions.any()):
+            return self
+        if self._replicates is not None:
             notes.warn(
                 "These replicates carry a finite-population correction, so the errors are too "
                 "small for a model's parameter. Build them from a design without one."
             )
-        if not (self._stages and self._stages[0].fractions.any()):
-            return self
         stages, second = without_corrections(self._stages), self._second_phase
         return self._with(_stages=stages, _second_phase=second and second.after(stages))
 

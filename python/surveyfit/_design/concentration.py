@@ -16,7 +16,7 @@ from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import every_nth
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.stage_summaries import plan_stage_products
+from surveyfit._design.stage_variance import plan_stage_products
 from surveyfit._types import Flags, Floats, Rows
 
 # No more effective PSUs than this are ever too few, whatever the degrees of freedom.

@@ -13,8 +13,8 @@ from surveyfit._data.plans import Plan, all_of
 from surveyfit._data.rows import count_rows, indexer, row_numbers, rows_where
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.concentration import effective_psus, moved_together
-from surveyfit._design.lonely import Reach
-from surveyfit._design.stage_summaries import plan_coverage
+from surveyfit._design.coverage import plan_coverage
+from surveyfit._design.lonely import CoveredStrata
 from surveyfit._types import Flags, Floats, Integers, Rows
 
 Part = tuple[Rows, Codes | None]
@@ -30,7 +30,7 @@ class Domains:
     parts: tuple[Part, ...]
     units: Integers
     """For each domain, the PSUs in which it has rows."""
-    reaches: dict[int, Reach]
+    covered: dict[int, CoveredStrata]
     """By stage, for the first and any other that has lonely strata."""
     index: Integers
     """The domain of each estimate."""
@@ -49,11 +49,11 @@ class Domains:
             units = np.zeros(count, np.int64)
             if by_stage:
                 units[:] = np.concatenate([each.units for each in by_stage[0]])
-            reaches = {
-                depth: Reach.joined([Reach.of(stage, each) for each in found])
+            covered = {
+                depth: CoveredStrata.joined([CoveredStrata.of(stage, each) for each in found])
                 for (depth, stage), found in zip(stages.items(), by_stage, strict=True)
             }
-            return Domains(design, tuple(parts), units, reaches, np.arange(count))
+            return Domains(design, tuple(parts), units, covered, np.arange(count))
 
         found = (all_of(plan_coverage(s, *part) for part in weighted) for s in stages.values())
         return Plan(assemble, *found)
@@ -65,7 +65,10 @@ class Domains:
             each[0].design,
             tuple(part for domains in each for part in domains.parts),
             np.concatenate([domains.units for domains in each]),
-            {depth: Reach.joined([d.reaches[depth] for d in each]) for depth in each[0].reaches},
+            {
+                depth: CoveredStrata.joined([d.covered[depth] for d in each])
+                for depth in each[0].covered
+            },
             np.concatenate([d.index + start for d, start in zip(each, starts, strict=False)]),
         )
 
@@ -79,7 +82,7 @@ class Domains:
     def degrees_of_freedom(self) -> Floats:
         if self.design._fixed_df is not None:
             return np.full(len(self.index), self.design._fixed_df)
-        return np.minimum((self.units - self.reaches[0].strata)[self.index], self.design._most_df)
+        return np.minimum((self.units - self.covered[0].strata)[self.index], self.design._most_df)
 
     def within_one_psu(self) -> Flags:
         """Domains inside one PSU, where a mean or a model would show no sampling error at all."""

@@ -4,7 +4,7 @@ As in R's survey package, an estimate is affected only by the strata that its do
 """
 
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Literal, NoReturn, get_args
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from surveyfit._errors import SurveyError
 from surveyfit._memory import require_room
 from surveyfit._types import Flags, Floats, Indices, Integers
 
-LONELY_RULES = ("error", "certainty", "center", "average")
+LonelyRule = Literal["error", "certainty", "center", "average"]
+LONELY_RULES = get_args(LonelyRule)
 _MERGE = "Merge the strata that have one PSU, or use fewer groups at a time."
 
 
 @dataclass(frozen=True)
-class Reach:
+class CoveredStrata:
     """For each of some domains, the strata of one stage in which it has rows."""
 
     strata: Indices
@@ -32,21 +33,29 @@ class Reach:
     """A column for each lonely stratum of the stage."""
 
     @staticmethod
-    def of(stage: Stage, found: "_core.Coverage") -> "Reach":
+    def of(stage: Stage, found: "_core.Coverage") -> "CoveredStrata":
         is_lonely = stage.lonely
         pairs = found.single_unit_strata[is_lonely[found.single_unit_strata[:, 1]]]
         # The flags take a byte each, but the rules make numbers of them.
         require_room([len(found.strata), is_lonely.sum(), 2], "The rule for lonely PSUs", _MERGE)
         lonely = np.zeros((len(found.strata), is_lonely.sum()), bool)
         lonely[pairs[:, 0], np.cumsum(is_lonely)[pairs[:, 1]] - 1] = True
-        return Reach(found.strata, found.stratum_units, lonely)
+        return CoveredStrata(found.strata, found.stratum_units, lonely)
 
     @staticmethod
-    def joined(parts: "list[Reach]") -> "Reach":
-        return Reach(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+    def joined(parts: "list[CoveredStrata]") -> "CoveredStrata":
+        return CoveredStrata(
+            *map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True))
+        )
 
-    def take(self, domains: Integers) -> "Reach":
-        return Reach(self.strata[domains], self.stratum_units[domains], self.lonely[domains])
+    def take(self, domains: Integers) -> "CoveredStrata":
+        return CoveredStrata(
+            self.strata[domains], self.stratum_units[domains], self.lonely[domains]
+        )
+
+    def needs(self, rule: LonelyRule) -> bool:
+        """Whether the rule has anything to change in these domains' variances."""
+        return rule != "certainty" and bool(self.lonely.any())
 
 
 def refuse_lonely(stage: Stage, strata: Integers) -> NoReturn:
@@ -59,7 +68,7 @@ def refuse_lonely(stage: Stage, strata: Integers) -> NoReturn:
 
 
 def plan_lonely_totals(
-    rule: str, stage: Stage, score_blocks: "list[_core.ScoreBlock]"
+    rule: LonelyRule, stage: Stage, score_blocks: "list[_core.ScoreBlock]"
 ) -> Plan[Floats]:
     """If the rule needs them, a row for each lonely stratum and one for all the others."""
     lonely = np.flatnonzero(stage.lonely)
@@ -72,19 +81,20 @@ def plan_lonely_totals(
 
 
 def apply_lonely_rule(
-    rule: str, stage: Stage, reach: Reach, totals: Floats, others: Products
+    rule: LonelyRule, stage: Stage, covered: CoveredStrata, totals: Floats, others: Products
 ) -> Products:
-    """Complete `others`, the covariance from the other strata. `reach` has a row per column."""
+    """Complete `others`, the covariance from the other strata. `covered` has a row per column."""
     lonely = np.flatnonzero(stage.lonely)
-    if rule == "certainty" or not reach.lonely.any():
+    if not covered.needs(rule):
         return others
     if rule == "error":
-        refuse_lonely(stage, lonely[reach.lonely.any(axis=0)])
+        refuse_lonely(stage, lonely[covered.lonely.any(axis=0)])
     if rule == "average":
-        informative = reach.strata - reach.lonely.sum(axis=1)
-        factors = np.where(informative > 0, reach.strata, np.nan) / np.maximum(informative, 1)
+        informative = covered.strata - covered.lonely.sum(axis=1)
+        factors = np.where(informative > 0, covered.strata, np.nan) / np.maximum(informative, 1)
         return others.inflated(factors)
 
-    means = totals.sum(axis=0) / np.maximum(reach.stratum_units, 1)
-    distances = (totals[:-1] - reach.lonely.T * means) * np.sqrt(stage.corrections[lonely, None])
+    # Each lonely PSU's distance from the mean total of the units in the domain's strata.
+    means = totals.sum(axis=0) / np.maximum(covered.stratum_units, 1)
+    distances = (totals[:-1] - covered.lonely.T * means) * np.sqrt(stage.corrections[lonely, None])
     return others + Products.of_rows(distances, len(others.diagonal))

@@ -14,6 +14,7 @@ import numpy as np
 from surveyfit import _core
 from surveyfit._data.coding import Codes, nest
 from surveyfit._design.products import Products
+from surveyfit._design.stage_variance import stage_products
 from surveyfit._design.stages import Stage
 from surveyfit._design.steps import WeightingStep
 from surveyfit._types import Floats
@@ -26,6 +27,7 @@ class SquaredTotals:
     units: Codes
     multipliers: Floats
     sign: float
+    row_strata: None = None
 
     @staticmethod
     def of(cells: Codes, scale_by_row: Floats, sign: float) -> "SquaredTotals":
@@ -41,8 +43,12 @@ class SquaredTotals:
     def starts(self) -> np.ndarray:
         return np.arange(0, self.units.count + 1, 2, dtype=np.uint32)
 
-    def products(self, score_blocks: list[_core.ScoreBlock], lead: int) -> Products:
-        found = _core.stage_covariance(self, score_blocks, lead)
+    @property
+    def height(self) -> int:
+        return len(self.units.values)
+
+    def products(self, score_blocks: list[_core.ScoreBlock], leading: int) -> Products:
+        found = stage_products(self, score_blocks, leading)
         return Products(self.sign * found.diagonal, self.sign * found.full_columns)
 
 
@@ -82,9 +88,9 @@ class SecondPhase:
     def after(self, stages: Sequence[Stage]) -> "SecondPhase":
         return SecondPhase.of(self.step, stages, self.strata, self.sizes, self.fractions)
 
-    def products(self, score_blocks: list[_core.ScoreBlock], lead: int) -> Products:
+    def products(self, score_blocks: list[_core.ScoreBlock], leading: int) -> Products:
         """Of score blocks on the subsample's rows."""
-        return reduce(add, (term.products(score_blocks, lead) for term in self.terms))
+        return reduce(add, (term.products(score_blocks, leading) for term in self.terms))
 
 
 def omitted_shares(stages: Sequence[Stage], steps: Sequence[WeightingStep]) -> Floats | None:
@@ -101,5 +107,5 @@ def omitted_shares(stages: Sequence[Stage], steps: Sequence[WeightingStep]) -> F
     )
     for selection in filter(None, earlier):
         fractions = fractions * selection.chances
-    shares = fractions * (1 - last.chances) * (last.chances > 0)
+    shares = np.where(last.chances > 0, fractions * (1 - last.chances), 0.0)
     return shares if shares.any() else None

@@ -15,8 +15,8 @@ class Products:
     full_columns: Floats
 
     @staticmethod
-    def of_rows(rows: Floats, lead: int) -> "Products":
-        return Products((rows[:, :lead] ** 2).sum(axis=0), rows.T @ rows[:, lead:])
+    def of_rows(rows: Floats, leading: int) -> "Products":
+        return Products((rows[:, :leading] ** 2).sum(axis=0), rows.T @ rows[:, leading:])
 
     def __add__(self, other: "Products") -> "Products":
         return Products(self.diagonal + other.diagonal, self.full_columns + other.full_columns)
@@ -32,7 +32,7 @@ class Products:
 
     def inflated(self, factors: Floats) -> "Products":
         """With each column's variance multiplied by its factor, and the correlations kept."""
-        lead, roots = len(self.diagonal), np.sqrt(factors)
+        leading, roots = len(self.diagonal), np.sqrt(factors)
         return Products(
-            self.diagonal * factors[:lead], self.full_columns * np.outer(roots, roots[lead:])
+            self.diagonal * factors[:leading], self.full_columns * np.outer(roots, roots[leading:])
         )

@@ -1,5 +1,7 @@
 """Jackknife, balanced and bootstrap replicates of a design's first stage."""
 
+from typing import Literal, get_args
+
 import numpy as np
 
 from surveyfit import _core
@@ -7,21 +9,29 @@ from surveyfit._arguments import one_of, random_seed, whole_number
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.hadamard import hadamard, smallest_order
 from surveyfit._design.lonely import refuse_lonely
-from surveyfit._design.replicate_design import check_fay
-from surveyfit._design.replicates import CENTERS, Deletions, Replicates, UnitCounts
+from surveyfit._design.replicate_design import check_fay, method_name
+from surveyfit._design.replicates import CENTERS, Center, Deletions, Replicates, UnitCounts
 from surveyfit._design.stages import Stage
 from surveyfit._errors import SurveyError, warn
 from surveyfit._types import Floats
 
+BuiltMethod = Literal["jackknife", "brr", "bootstrap"]
+
 MOST_BRR_REPLICATES = 16_384
+"""Their Hadamard matrix has the square of that many entries."""
 MOST_BOOTSTRAP_COUNTS = 4 * 10**9
 """PSUs times replicates, at one byte each."""
 
 
 def build_replicates(
-    design: BaseDesign, method: str, fay: float, count: int | None, seed: int | None, center: str
+    design: BaseDesign,
+    method: BuiltMethod,
+    fay: float,
+    count: int | None,
+    seed: int | None,
+    center: Center,
 ) -> Replicates:
-    one_of("method", method, ("jackknife", "brr", "bootstrap"))
+    one_of("method", method, get_args(BuiltMethod))
     one_of("center", center, CENTERS)
     fay, stage, rule = check_fay(fay, method), design._stages[0], design._lonely_psu
     if count is not None and method == "jackknife":
@@ -32,7 +42,6 @@ def build_replicates(
     base: Deletions | UnitCounts
     if method == "brr":
         base, scales = _balanced(stage, fay, count)
-        method = f"Fay ({fay:g}) BRR" if fay else "BRR"
     else:
         lonely = np.flatnonzero(stage.lonely)
         if len(lonely) and (rule == "error" or len(lonely) == len(stage.sizes) == 1):
@@ -57,7 +66,7 @@ def build_replicates(
             "correction, which errs on the safe side."
         )
     declared = design._steps[0].weights_before if design._steps else design._weights
-    return Replicates(declared, base, method, scales, center)
+    return Replicates(declared, base, method_name(method, fay), scales, center)
 
 
 def _jackknife(stage: Stage, centred: bool) -> tuple[Deletions, Floats]:
@@ -106,7 +115,7 @@ def _bootstrap(stage: Stage, count: int | None, seed: int) -> tuple[UnitCounts, 
     most = min(MOST_BOOTSTRAP_COUNTS // stage.units.count, 10**6)
     count = whole_number("count", 500 if count is None else count, 2, most)
     sizes = stage.sizes
-    swing = np.sqrt(stage.corrections) * (sizes > 1)
+    swing = np.where(sizes > 1, np.sqrt(stage.corrections), 0.0)
     low, step = stage.by_unit(1 - swing), stage.by_unit(swing * sizes / np.maximum(sizes - 1, 1))
     counts = _core.bootstrap_counts(stage.starts, count, seed)
     return UnitCounts(stage.units, low, step, counts), np.full(count, 1 / (count - 1))

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import polars as pl
@@ -15,12 +15,19 @@ from surveyfit._data.frames import as_frame, evaluate, expression_errors, numeri
 from surveyfit._data.plans import collecting, share_pass, summing
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.replicates import CENTERS, Replicates, SuppliedColumns
+from surveyfit._design.replicates import CENTERS, Center, Replicates, SuppliedColumns
 from surveyfit._design.weights import false_zeros, read_weights, with_true_zeros
 from surveyfit._errors import SurveyError, listing, nearest, warn
 from surveyfit._types import Column, Flags, Floats
 
-REPLICATE_METHODS = ("brr", "jk1", "jk2", "jkn", "sdr", "bootstrap", "custom")
+ReplicateMethod = Literal["brr", "jk1", "jk2", "jkn", "sdr", "bootstrap", "custom"]
+REPLICATE_METHODS = get_args(ReplicateMethod)
+
+# Enough to tell weights from factors, which differ by far more than such a sample's error.
+_SAMPLED_ROWS = 256
+# Replicates average about what their form implies. Beyond the first ratio they may have the other
+# form, if its log ratio is several times smaller; beyond the second they are suspect in any case.
+_MISFIT, _GROSS_MISFIT, _TIMES_NEARER = 1.5, 3, 3
 
 
 class ReplicateDesign(BaseDesign):
@@ -48,10 +55,10 @@ class ReplicateDesign(BaseDesign):
         *,
         weights: Column,
         replicates: Column | Sequence[Column],
-        method: str,
+        method: ReplicateMethod,
         fay: float = 0.0,
         scale: float | Sequence[float] | None = None,
-        center: str = "estimate",
+        center: Center = "estimate",
         factors: bool = False,
         degrees_of_freedom: float | None = None,
     ) -> None:
@@ -70,9 +77,8 @@ class ReplicateDesign(BaseDesign):
         _check_form(columns, samples[0].typical, samples[0].typical_main, bool(factors))
         if any(sample.has_false_zeros for sample in samples):
             columns = [map_batches(_with_true_zeros, column) for column in columns]
-        label = f"Fay ({fay:g}) BRR" if fay else method.upper() if len(method) == 3 else method
         base = SuppliedColumns(tuple(columns), bool(factors))
-        self._replicates = Replicates(main.values, base, label, scales, center)
+        self._replicates = Replicates(main.values, base, method_name(method, fay), scales, center)
         declared = [] if isinstance(replicates, str) else as_list(replicates)
         self._declare(main, degrees_of_freedom, [weights, *declared, *(c.name for c in columns)])
         # Usually no row has weight in replicates alone, and passes need not read them all.
@@ -93,6 +99,12 @@ def check_fay(fay: object, method: str) -> float:
     if value and method != "brr":
         raise SurveyError(f"fay={fay!r} applies only to 'brr', not to {method!r}. Leave it out.")
     return value
+
+
+def method_name(method: str, fay: float) -> str:
+    if fay:
+        return f"Fay ({fay:g}) BRR"
+    return method if method in ("jackknife", "bootstrap", "custom") else method.upper()
 
 
 def _replicate_columns(frame: pl.DataFrame, replicates: Any, main: str | None) -> list[pl.Series]:
@@ -134,7 +146,7 @@ def _check_numbering(prefix: str, indices: list[int]) -> None:
         )
 
 
-def _scales(method: str, count: int, fay: object, scale: Any) -> Floats:
+def _scales(method: ReplicateMethod, count: int, fay: object, scale: Any) -> Floats:
     implied = {
         "brr": 1 / (count * (1 - check_fay(fay, method)) ** 2),
         "jk1": (count - 1) / count,
@@ -187,12 +199,12 @@ def _check_values(columns: list[pl.Series], main: Floats) -> _Sampled | None:
             remedy = "Fill these in, or drop the rows from the data before declaring the design."
             refuse_rows(column, bad, rows, "(a replicate weight) is missing or infinite", remedy)
     weighted = np.flatnonzero(main) if main.min() == 0 else range(rows)
-    sample = np.asarray(weighted[:: max(1, len(weighted) // 256)], np.uint32)
+    sample = np.asarray(weighted[:: max(1, len(weighted) // _SAMPLED_ROWS)], np.uint32)
     if len(sample) == 0:
         return None
-    spans = [_core.column_range(column, sample) for column in columns]
-    typical = sum(span.sum for span in spans) / len(columns) / len(sample)
-    has_false_zeros = bool(false_zeros(np.array([span.min for span in spans])).any())
+    ranges = [_core.column_range(column, sample) for column in columns]
+    typical = sum(each.sum for each in ranges) / len(columns) / len(sample)
+    has_false_zeros = bool(false_zeros(np.array([each.min for each in ranges])).any())
     return _Sampled(typical, float(main[sample].mean()), has_false_zeros)
 
 
@@ -209,8 +221,11 @@ def _check_form(
         f"The replicate columns ({listing((c.name for c in columns), 2)}) average {typical:.4g} "
         f"and the main weight {typical_main:.4g}"
     )
-    if distance(declared) > math.log(1.5) and distance(other) < distance(declared) / 3:
+    if (
+        distance(declared) > math.log(_MISFIT)
+        and distance(other) < distance(declared) / _TIMES_NEARER
+    ):
         form = "full weights, not factors" if factors else "factors, not full weights"
         raise SurveyError(f"{finding}, so they are {form}. Pass factors={not factors}.")
-    if distance(declared) > math.log(3):
+    if distance(declared) > math.log(_GROSS_MISFIT):
         warn(f"{finding}, which does not fit factors={factors}. Check that they belong together.")

@@ -1,6 +1,7 @@
 """Replicate weights as the kernels take them, and the variance they give."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,15 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._memory import require_room
 from surveyfit._types import Flags, Floats, Indices
 
-CENTERS = ("estimate", "mean")
+Center = Literal["estimate", "mean"]
+CENTERS = get_args(Center)
+
+# A control total is the same in every replicate, up to this share of it.
+_ROUNDING = 1e-11
+# The linear ratio adds one, which would round away the last digits of factors all below this.
+_SMALL_FACTOR = 0.1
+# It stands for a factor of zero, which has no logarithm.
+_LEAST_FACTOR = 1e-300
 
 
 @dataclass(frozen=True)
@@ -81,7 +90,7 @@ class Replicates:
     base: SuppliedColumns | Deletions | UnitCounts
     method: str
     scales: Floats
-    center: str
+    center: Center
     adjustments: tuple[Adjustment, ...] = ()
     unvaried: int = 0
     """How many of the last replicates start from the main weights. See `later_phases.py`."""
@@ -113,9 +122,8 @@ class Replicates:
 
     def times(self, factors: Floats) -> "Replicates":
         """With the same factors in every replicate."""
-        # The linear ratio adds one, which would round away small factors.
-        small = factors.min() >= 0 and factors.max() < 0.1
-        column = np.log(np.maximum(factors, 1e-300)) if small else factors - 1
+        small = factors.min() >= 0 and factors.max() < _SMALL_FACTOR
+        column = np.log(np.maximum(factors, _LEAST_FACTOR)) if small else factors - 1
         matrix = KernelMatrix(KernelTerms.side_by_side([column]))
         ratio = Ratio("raking" if small else "linear")
         return self.then(Adjustment(matrix, ratio, np.ones((self.count, 1))))
@@ -155,11 +163,11 @@ class Replicates:
         with np.errstate(invalid="ignore"):
             deviations = np.where(defined, by_replicate - estimates, 0.0)
         if self.adjustments:
-            # A control total is the same in every replicate, up to rounding.
-            deviations[:, np.abs(deviations).max(axis=0, initial=0) < 1e-11 * np.abs(estimates)] = 0
+            largest = np.abs(deviations).max(axis=0, initial=0)
+            deviations[:, largest < _ROUNDING * np.abs(estimates)] = 0
         counts = defined.sum(axis=0)
         if self.center == "mean":
-            deviations -= defined * (deviations.sum(axis=0) / np.maximum(counts, 1))
+            deviations -= np.where(defined, deviations.sum(axis=0) / np.maximum(counts, 1), 0.0)
         deviations *= np.sqrt(self.scales)[:, None]
         too_few = counts < min(2 if self.center == "mean" else 1, np.count_nonzero(self.scales))
         deviations[:, too_few | np.isnan(estimates)] = np.nan

@@ -9,10 +9,10 @@ from surveyfit._data.frames import all_rows, as_frame, as_loaded_frame
 from surveyfit._data.plans import known, share_pass
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.later_phases import with_all_steps
-from surveyfit._design.lonely import LONELY_RULES
-from surveyfit._design.replicate_builders import build_replicates
+from surveyfit._design.lonely import LONELY_RULES, LonelyRule
+from surveyfit._design.replicate_builders import BuiltMethod, build_replicates
 from surveyfit._design.replicate_design import ReplicateDesign
-from surveyfit._design.replicates import Replicates
+from surveyfit._design.replicates import Center, Replicates
 from surveyfit._design.stage_columns import plan_stages
 from surveyfit._design.stages import implied_weights
 from surveyfit._design.weights import MainWeights, read_weights
@@ -21,6 +21,10 @@ from surveyfit._types import Column
 
 ByStage = Column | Sequence[Column | None] | None
 NumberByStage = Column | float | Sequence[Column | float | None] | None
+
+# For methods that need replicates. 200 give a standard error to about 5%, and a jackknife, which
+# is not random, is worth a little more work than that.
+_BOOTSTRAPS, _MOST_JACKKNIFED = 200, 250
 
 
 class Design(BaseDesign):
@@ -54,10 +58,11 @@ class Design(BaseDesign):
         psu: ByStage = None,
         population_size: NumberByStage = None,
         sampling_fraction: NumberByStage = None,
-        lonely_psu: str = "error",
+        lonely_psu: LonelyRule = "error",
         degrees_of_freedom: float | None = None,
     ) -> None:
-        self._lonely_psu = one_of("lonely_psu", lonely_psu, LONELY_RULES)
+        one_of("lonely_psu", lonely_psu, LONELY_RULES)
+        self._lonely_psu = lonely_psu
         # Streamed rows are numbered only within a batch, so no later stage can be nested in them.
         are_rows_above = any(unit is None for unit in as_list(psu)[:-1])
         self._data = as_loaded_frame(data) if are_rows_above else as_frame(data)
@@ -76,12 +81,12 @@ class Design(BaseDesign):
 
     def to_replicates(
         self,
-        method: str,
+        method: BuiltMethod,
         *,
         fay: float = 0.0,
         count: int | None = None,
         seed: int | None = None,
-        center: str = "estimate",
+        center: Center = "estimate",
     ) -> ReplicateDesign:
         """Build replicates of the first stage, held as factors by PSU.
 
@@ -107,14 +112,16 @@ class Design(BaseDesign):
         return built
 
 
-def replicates_of(design: BaseDesign, seed: int | None, most_jackknifed: int = 250) -> Replicates:
+def replicates_of(
+    design: BaseDesign, seed: int | None, most_jackknifed: int = _MOST_JACKKNIFED
+) -> Replicates:
     """For methods that need replicates: the design's own, a jackknife, or else a bootstrap."""
     chosen = random_seed(seed)
     if isinstance(design, Design):
         if design._stages[0].units.count <= most_jackknifed:
             design = design.to_replicates("jackknife")
         else:
-            design = design.to_replicates("bootstrap", count=200, seed=chosen)
+            design = design.to_replicates("bootstrap", count=_BOOTSTRAPS, seed=chosen)
     if design._replicates is None:
         raise SurveyError(
             "This method needs replicates. Give the first phase some, with to_replicates."

@@ -16,7 +16,7 @@ from surveyfit._data.plans import Plan, collecting
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._design.stages import Stage, rows_as_units, shares_above
 from surveyfit._errors import SurveyError, counted
-from surveyfit._types import Floats, Indices, Rows
+from surveyfit._types import Floats, Rows
 
 # Sizes and fractions are often stored rounded to single precision.
 _ROUNDING = 1e-7
@@ -110,7 +110,7 @@ def _build(declared: Sequence[_Declared], height: int, counts: Floats | None = N
             starts = np.cumsum([0, *np.bincount(stratum.values, counts)]).astype(np.uint32)
 
         shares = shares_above(stages, stratum.examples)
-        stage = Stage(units, starts, np.zeros(stratum.count), shares, labels, row_strata)
+        stage = Stage(units, starts, np.zeros(stratum.count), shares, labels, height, row_strata)
         if each.correction is not None:
             stage = replace(stage, fractions=_fractions(each.correction, each.role, stage, stratum))
         stages.append(stage)
@@ -137,12 +137,12 @@ def _for_all_rows(
             found.for_all_rows(stage.units, used) if found and used else Codes.constant(everyone)
         )
         if stage.row_strata is None:
-            stages.append(replace(stage, units=codes))
+            stages.append(replace(stage, units=codes, height=height))
         else:
-            values, examples = (
-                map_batches(_unit_numbering, codes, n) for n in ("values", "examples")
-            )
-            stages.append(replace(stage, units=Codes(values, height, examples), row_strata=codes))
+            numbering = map_batches(_unit_numbering, codes)
+            values, examples = (map_batches(getattr, numbering, n) for n in ("values", "examples"))
+            units = Codes(values, height, examples)
+            stages.append(replace(stage, units=units, height=height, row_strata=codes))
     return stages
 
 
@@ -150,8 +150,8 @@ def _tally(codes: Codes) -> Floats:
     return codes.tally(len(codes.values))[:, None].astype(float)
 
 
-def _unit_numbering(stratum: Codes, name: str) -> Indices:
-    return getattr(rows_as_units(stratum)[0], name)
+def _unit_numbering(stratum: Codes) -> Codes:
+    return rows_as_units(stratum)[0]
 
 
 def _identifier(series: pl.Series, role: str, seen: dict[str, pl.Series]) -> Codes:
@@ -191,10 +191,10 @@ def _fractions(series: pl.Series, role: str, stage: Stage, stratum: Codes) -> Fl
     varying = ~np.isclose(own, values[stratum.values], rtol=_ROUNDING, atol=0)
     if varying.any():
         row = varying.argmax()
-        where = stratum.values[[row]].astype(np.int64)
+        first = stratum.values[[row]].astype(np.int64)
         raise SurveyError(
-            f"Column {series.name!r} (for {role}) varies within {stage.name_strata(where)}: "
-            f"{values[where[0]]:g} and {own[row]:g}. It describes the stratum's sampling "
+            f"Column {series.name!r} (for {role}) varies within {stage.name_strata(first)}: "
+            f"{values[first[0]]:g} and {own[row]:g}. It describes the stratum's sampling "
             "units, so it must be the same in all of the stratum's rows."
         )
 

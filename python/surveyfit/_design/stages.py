@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import getitem, truediv
 from typing import Any
 
@@ -27,10 +28,12 @@ class Stage:
     """For each stratum, the product of the sampling fractions of the stages above."""
     labels: pl.DataFrame
     """The values that identify each stratum."""
+    height: int
+    """The number of rows in the whole sample, of which `units` may hold only a batch."""
     row_strata: Codes | None = None
     """If streamed rows are the units, which are then numbered only within each batch."""
 
-    @property
+    @cached_property
     def sizes(self) -> Integers:
         return np.diff(self.starts).astype(np.int64)
 
@@ -38,8 +41,9 @@ class Stage:
     def corrections(self) -> Floats:
         return self.shares * (1 - self.fractions)
 
-    @property
+    @cached_property
     def multipliers(self) -> Floats:
+        """Of each stratum's sum of squared deviations: its correction times n/(n - 1)."""
         sizes = self.sizes
         return np.where(sizes > 1, self.corrections * sizes / np.maximum(sizes - 1, 1), 0.0)
 
@@ -68,7 +72,9 @@ def without_corrections(stages: Sequence[Stage]) -> tuple[Stage, ...]:
     for stage in stages:
         shares = shares_above(changed, stage.units.examples[stage.starts[:-1]])
         changed.append(
-            replace(stage, fractions=stage.fractions * (stage.sizes == 1), shares=shares)
+            replace(
+                stage, fractions=np.where(stage.sizes == 1, stage.fractions, 0.0), shares=shares
+            )
         )
     return tuple(stage for stage in changed if stage.shares.any())
 

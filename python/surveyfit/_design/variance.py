@@ -3,20 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
 from surveyfit import _core
 from surveyfit._data.plans import Plan, all_of, known
-from surveyfit._design.adjusted import adjusted_products
+from surveyfit._design.adjusted import AdjustedScores
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._design.lonely import apply_lonely_rule, plan_lonely_totals
 from surveyfit._design.products import Products
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.stage_summaries import plan_stage_products
+from surveyfit._design.stage_variance import plan_stage_products
+from surveyfit._design.stages import Stage
 from surveyfit._errors import Notes, listing, warn
 from surveyfit._types import Floats
 
@@ -37,82 +38,83 @@ def covariance_of_totals(score_blocks: list[_core.ScoreBlock], domains: Domains)
 
 
 def products_of_totals(
-    score_blocks: list[_core.ScoreBlock], domains: Domains, lead: int
+    score_blocks: list[_core.ScoreBlock], domains: Domains, leading: int
 ) -> Products:
-    """`covariance_of_totals`, with only the diagonal among the first `lead` columns."""
-    return plan_products(domains.design, score_blocks, known(domains), lead).result()
+    """`covariance_of_totals`, with only the diagonal among the first `leading` columns."""
+    return plan_products(domains.design, score_blocks, known(domains), leading).result()
 
 
 def plan_products(
-    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], lead: int
+    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], leading: int
 ) -> Plan[Products]:
-    if design._second_phase is not None:
-        return Plan(lambda domains: _two_phase_products(score_blocks, domains, lead), domains)
-    if any(step.correction is not None for step in design._steps):
-        return Plan(lambda domains: _products(score_blocks, domains, lead), domains)
-    return _plan_stage_products(design, score_blocks, domains, lead)
+    if _is_sum_over_stages(design):
+        return _plan_stage_products(design, score_blocks, domains, leading)
+    return Plan(partial(_adjusted_products, score_blocks, leading), domains)
 
 
-def _products(
-    score_blocks: list[_core.ScoreBlock],
-    domains: Domains,
-    lead: int,
-    with_second_phase: bool = True,
-) -> Products:
-    """For rows in memory."""
+def _is_sum_over_stages(design: BaseDesign) -> bool:
+    return design._second_phase is None and all(s.correction is None for s in design._steps)
+
+
+def plain_stages(domains: Domains) -> tuple[Stage, ...]:
+    """The stages, if these domains' variance is no more than the sum of theirs; otherwise none.
+
+    An estimator may then take a quicker route through each stage than `plan_products` would.
+    """
     design = domains.design
-    corrections = [step.correction for step in design._steps if step.correction is not None]
-
-    def sampling(
-        subsampled: list[_core.ScoreBlock], first_phase: list[_core.ScoreBlock]
-    ) -> Products:
-        every, columns = [*subsampled, *first_phase], domains
-        width = max(score_block.end for score_block in every)
-        if corrections:
-            columns = Domains.of(design, [(corrections[0].rows, None)]).repeated(width)
-        products = _plan_stage_products(design, every, known(columns), lead).result()
-        if design._second_phase is not None and with_second_phase:
-            products += design._second_phase.products(subsampled, lead).padded(width)
-        return products
-
-    if not corrections:
-        return sampling(score_blocks, [])
-    return adjusted_products(design, score_blocks, len(domains.index), lead, sampling)
+    has_lonely = any(covered.needs(design._lonely_psu) for covered in domains.covered.values())
+    is_plain = design._replicates is None and _is_sum_over_stages(design) and not has_lonely
+    return design._stages if is_plain else ()
 
 
-def _two_phase_products(
-    score_blocks: list[_core.ScoreBlock], domains: Domains, lead: int
+def _adjusted_products(
+    score_blocks: list[_core.ScoreBlock], leading: int, domains: Domains
 ) -> Products:
+    """With estimated weights or a second phase, both of which have their rows in memory."""
+    design, columns = domains.design, domains
+    adjusted = AdjustedScores.of(design, score_blocks, len(domains.index), leading)
+    if correction := next((step.correction for step in design._steps if step.correction), None):
+        # Residuals from a regression are in all of its rows, whatever the domain.
+        columns = Domains.of(design, [(correction.rows, None)]).repeated(adjusted.end)
+    every = [*adjusted.subsampled, *adjusted.first_phase]
+    stages = _plan_stage_products(design, every, known(columns), leading).result()
+    first_phase = adjusted.products(stages)
+    if design._second_phase is None:
+        return first_phase
+    second = design._second_phase.products(adjusted.subsampled, leading).padded(adjusted.end)
+    both = adjusted.products(stages + second)
+    _check_two_phases(both.variances(), first_phase.variances(), domains.degrees_of_freedom())
+    return both
+
+
+def _check_two_phases(variances: Floats, between_psus: Floats, df: Floats) -> None:
     """The unbiased formula subtracts from the spread between PSUs, and what is left may be noise.
 
     By Satterthwaite's rule, its degrees of freedom shrink with the square of the share left.
     """
-    products = _products(score_blocks, domains, lead)
-    between = _products(score_blocks, domains, lead, with_second_phase=False).variances()
-    left = np.maximum(products.variances(), 0) / np.where(between > 0, between, np.nan)
-    if ((left < _LEAST_LEFT) & (domains.degrees_of_freedom() * left**2 < _FEWEST_DF)).any():
+    left = np.maximum(variances, 0) / np.where(between_psus > 0, between_psus, np.nan)
+    if ((left < _LEAST_LEFT) & (df * left**2 < _FEWEST_DF)).any():
         warn(
             "The two-phase variance is a small difference of large terms, so it is unreliable, and "
             "null where it is negative. Use calibrate_to_first_phase on the second phase's strata, "
             "or give the first phase replicates."
         )
-    return products
 
 
 def _plan_stage_products(
-    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], lead: int
+    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], leading: int
 ) -> Plan[Products]:
     def combined(domains: Domains, by_stage: list[Products], totals: list[Floats]) -> Products:
         parts = []
         for depth, (stage, products) in enumerate(zip(design._stages, by_stage, strict=True)):
             if stage.lonely.any():
-                reach = domains.reaches[depth].take(domains.index)
-                products = apply_lonely_rule(rule, stage, reach, totals[depth], products)
+                covered = domains.covered[depth].take(domains.index)
+                products = apply_lonely_rule(rule, stage, covered, totals[depth], products)
             parts.append(products)
         return reduce(add, parts)
 
     rule = design._lonely_psu
-    by_stage = all_of(plan_stage_products(stage, score_blocks, lead) for stage in design._stages)
+    by_stage = all_of(plan_stage_products(stage, score_blocks, leading) for stage in design._stages)
     totals = all_of(plan_lonely_totals(rule, stage, score_blocks) for stage in design._stages)
     return Plan(combined, domains, by_stage, totals)
 
@@ -198,7 +200,7 @@ class Replicated(Uncertainty):
         return self
 
     def report_undefined(self, name: Callable[[], list[str]], notes: Notes) -> None:
-        lost = (~np.isfinite(self.by_replicate)).sum(axis=0) * ~np.isnan(self.estimates)
+        lost = np.count_nonzero(~np.isfinite(self.by_replicate) & ~np.isnan(self.estimates), axis=0)
         if lost.any():
             names = name()
             counts = listing(f"{lost[k]} for {names[k]}" for k in np.flatnonzero(lost))

@@ -17,6 +17,8 @@ from surveyfit._types import Column, Flags, Floats
 
 # pandas reads the zero of a SAS transport file as 5.4e-79. The range allows for rescaling it.
 _FALSE_ZEROS = (1e-90, 1e-70)
+# Any number of weights up to this has a finite sum.
+_LARGEST = 1e290
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,8 @@ def with_true_zeros(weights: Floats) -> Floats:
 
 
 def _count_valid(series: pl.Series, name: str, weights: Floats) -> int:
-    span = _core.column_range(weights, len(weights))
-    if not (np.isfinite(span.sum) and span.min >= 0):
+    found = _core.column_range(weights, len(weights))
+    if not (np.isfinite(found.sum) and found.min >= 0):
         drop = (
             "Drop those rows before declaring the design, as in "
             f"data.filter(pl.col({name!r}).is_finite()), or give them a weight of 0."
@@ -67,10 +69,10 @@ def _count_valid(series: pl.Series, name: str, weights: Floats) -> int:
             (np.isnan(weights), "missing", drop),
             (np.isinf(weights), "infinite", drop),
             (weights < 0, "negative", "Main weights must be 0 or more: correct or drop them."),
-            (weights > 1e290, "too large to sum", "Rescale the weights."),
+            (weights > _LARGEST, "too large to sum", "Rescale the weights."),
         ]:
             refuse_rows(series, bad, len(weights), f"(for weights) is {problem}", remedy)
-    return len(weights) if span.min > 0 else int(np.count_nonzero(weights))
+    return len(weights) if found.min > 0 else int(np.count_nonzero(weights))
 
 
 def summarise_weights(steps: list[str], weights: list[Floats]) -> Table:

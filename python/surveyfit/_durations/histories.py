@@ -7,9 +7,9 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._data.coding import Codes
-from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.rows import refuse_rows, take, zeros_and_ones
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import BaseDesign
 from surveyfit._durations.ties import precision, with_exact_ties
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column, Floats, Indices, Integers, Rows
@@ -25,7 +25,7 @@ class RiskSets:
     exits: Indices
     counts: Indices
     times: Floats
-    """Of each slot that has events."""
+    """At which each interval begins: an event time, or -inf for a stratum's first."""
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,7 @@ class Histories:
 
     @staticmethod
     def of(design: BaseDesign, time: Column, event: Column, entry: Column | None) -> "Histories":
-        require_design(design)
-
-        def read(column: Column, role: str) -> pl.Series:
-            return numeric(evaluate_described(design._data, column, role), role)
-
+        read = AnalysisRows.of(design).numbers
         given = [read(time, "time"), *([] if entry is None else [read(entry, "entry")])]
         exits, *entries = with_exact_ties(given)
         return Histories(exits, read(event, "event"), next(iter(entries), None), precision(given))

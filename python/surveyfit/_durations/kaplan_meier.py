@@ -15,6 +15,7 @@ from surveyfit._data.coding import MISSING
 from surveyfit._data.groups import By
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
+from surveyfit._design.derived import with_data
 from surveyfit._design.variance import OnDemand, Replicated
 from surveyfit._display.charts import draw_survival
 from surveyfit._durations.histories import Histories
@@ -61,24 +62,24 @@ def kaplan_meier(
     histories.check(sample.rows)
 
     def estimate(rows: Rows) -> GroupEstimates:
-        sets = histories.risk_sets(rows)
-        last = _core.column_range(histories.time, design._with_main_weight(rows)).max
+        group, sets = sample.at(rows), histories.risk_sets(rows)
+        last = _core.column_range(histories.time, group.weighted).max
         times = sets.times[1:] if points is None else points
         times = times if len(times) else np.array([last])
         # A curve's own times are exact.
         room = 0.0 if points is None else slack(times, histories.precision)
-        return ProductLimit.of(design, sets).block(times, last, room)
+        return ProductLimit.of(group, sets).block(times, last, room)
 
     made = sample.each(estimate, notes)
     labels = [pl.Series("time", [None] if points is None else points, pl.Float64)]
     blocks = {group: block or GroupEstimates.empty(design, labels) for group, block in made.items()}
     if any(isinstance(block.uncertainty, OnDemand) for block in blocks.values()):
-        blocks = {group: _deferred(block) for group, block in blocks.items()}
+        blocks = {group: _without_replicates(block) for group, block in blocks.items()}
     title = f"Kaplan-Meier estimate of P({histories.time.name} > time)"
     return Survival(sample, histories, blocks, title, notes, points is None)
 
 
-def _deferred(block: GroupEstimates) -> GroupEstimates:
+def _without_replicates(block: GroupEstimates) -> GroupEstimates:
     """Groups stack only if all keep their replicates, or none does."""
     own = block.uncertainty
     return (
@@ -110,7 +111,7 @@ class Survival(Estimates):
         self._sample, self._histories = sample, histories
         rows, at_risk, self._ends = sample.groups.split(sample.rows), [], []
         for group, block in blocks.items():
-            own = sample.design._with_main_weight(rows[group])
+            own = sample.at(rows[group]).weighted
             times = block.labels[0].to_numpy()
             # At time zero everyone survives, and that is no estimate.
             no_events = (block.estimates == 1) & (times > 0)
@@ -139,7 +140,7 @@ class Survival(Estimates):
         codes = pl.Series(groups.codes.values).replace(MISSING, None)
         names = ("time", "event", "entry")[: len(histories.columns)]
         columns = dict(zip(names, histories.columns, strict=True))
-        design = self._sample.design._with(_data=pl.DataFrame({"group": codes, **columns}))
+        design = with_data(self._sample.design, pl.DataFrame({"group": codes, **columns}))
         fit = cox(
             design,
             "C(group)",
@@ -165,10 +166,10 @@ class Survival(Estimates):
     ) -> tuple[Floats, Floats]:
         inside = np.where((estimates > 0) & (estimates < 1), estimates, np.nan)
         spread = t_multiplier(df, confidence) * errors / (inside * -np.log(inside))
+        at_one = np.where(np.isfinite(errors), 1.0, np.nan)
         with np.errstate(over="ignore"):
             low, high = (
-                np.where(estimates == 1, 1 + 0 * errors, inside ** np.exp(s))
-                for s in (spread, -spread)
+                np.where(estimates == 1, at_one, inside ** np.exp(s)) for s in (spread, -spread)
             )
         most = most_without_events(np.maximum(self._at_risk, 0), confidence)
         return np.where((estimates == 1) & (self._at_risk >= 0), low - most, low), high
@@ -183,7 +184,7 @@ class Survival(Estimates):
         )
         self._report(
             notes,
-            np.abs(shares - 0.5) > 0.5,
+            (shares < 0) | (shares > 1),
             "Negative weights put {} outside 0 to 1, so it has no interval.",
         )
         self._report(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from surveyfit._arguments import as_numbers, number, one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import in_all_rows
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.base import require_design
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.derived import AnyDesign, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, WeightingStep
@@ -20,15 +20,21 @@ from surveyfit._errors import SurveyError, counted, listing, warn
 from surveyfit._types import Floats, Rows
 from surveyfit._weighting.margins import TOLERANCE, Margin, read_margins
 
+CalibrationMethod = Literal["linear", "raking", "logit"]
+Linearization = Literal["design", "exact"]
+
+# A total under this share of the largest, as of a centred variable, is judged against that share.
+_NEAR_ZERO = 1e-6
+
 
 @in_memory
 def calibrate(
     design: AnyDesign,
     totals: Mapping[Any, Any] | list[Any],
     *,
-    method: str = "linear",
+    method: CalibrationMethod = "linear",
     bounds: tuple[float, float] | None = None,
-    linearization: str = "design",
+    linearization: Linearization = "design",
 ) -> AnyDesign:
     """Adjust the weights to reproduce known totals. Later analyses get the calibrated variance.
 
@@ -51,23 +57,25 @@ def calibrate(
         >>> round(raked.weights().sum())
         285000000
     """
-    require_design(design)
-    is_exact = one_of("linearization", linearization, ("design", "exact")) == "exact"
+    sample = AnalysisRows.of(design)
+    is_exact = one_of("linearization", linearization, get_args(Linearization)) == "exact"
     ratio = read_ratio(method, bounds)
-    design._require_rows(design._rows, "the design")
-    return calibrate_to(design, read_margins(design, totals), ratio, is_exact)
+    sample.require_some("the design")
+    weights, step = calibrate_to(sample, read_margins(sample, totals), ratio, is_exact)
+    return with_step(design, weights, step)
 
 
 def calibrate_to(
-    design: AnyDesign, margins: list[Margin], ratio: Ratio, is_exact: bool = False
-) -> AnyDesign:
-    rows, before = design._rows, design._weights
+    sample: AnalysisRows, margins: list[Margin], ratio: Ratio, is_exact: bool = False
+) -> tuple[Floats, WeightingStep]:
+    """The new weights, and the step that makes them."""
+    rows, before = sample.rows, sample.weights
     terms = KernelTerms.side_by_side([margin.column for margin in margins])
     current = KernelMatrix(terms).totals(rows, before)
     sizes = np.cumsum([len(term.coefficients) for term in terms.terms])[:-1]
     pairs = zip(margins, np.split(current, sizes), strict=True)
     targets = np.concatenate([now if m.totals is None else m.totals for m, now in pairs])
-    _check_reach(margins, current, targets, ratio)
+    _check_bounds(margins, current, targets, ratio)
 
     solve = partial(_solve, terms, targets, ratio, rows, before)
     found = solve(None)
@@ -88,11 +96,8 @@ def calibrate_to(
     loading = slopes / np.where(found.ratios == 0, np.inf, found.ratios)
     correction = Correction(matrix, rows, after, in_all_rows(loading, rows, len(before)), inverse)
     description = f"calibrated to {listing(margin.name for margin in margins)} ({ratio.kind})"
-    return with_step(
-        design,
-        after,
-        WeightingStep(description, before, correction, partial(_replay, solve, matrix, ratio)),
-    )
+    replay = partial(_replay, solve, matrix, ratio)
+    return after, WeightingStep(description, before, correction, replay)
 
 
 def _slopes(ratio: Ratio, ratios: Floats) -> Floats:
@@ -103,8 +108,8 @@ def _slopes(ratio: Ratio, ratios: Floats) -> Floats:
     return np.where((low < ratios) & (ratios < high), ratios if ratio.kind == "raking" else 1, 0.0)
 
 
-def read_ratio(method: str, bounds: Any) -> Ratio:
-    one_of("method", method, ("linear", "raking", "logit"))
+def read_ratio(method: CalibrationMethod, bounds: Any) -> Ratio:
+    one_of("method", method, get_args(CalibrationMethod))
     if bounds is None and method != "logit":
         return Ratio(method)
     if len(as_numbers(bounds)) != 2:
@@ -135,7 +140,9 @@ def _solve(
         raise SurveyError(f"Calibration failed: {error.args[1]}. Rescale the variables.") from None
 
 
-def _replay(solve: Any, matrix: KernelMatrix, ratio: Ratio, replicates: Replicates) -> Replicates:
+def _replay(
+    solve: "partial[_core.Calibrated]", matrix: KernelMatrix, ratio: Ratio, replicates: Replicates
+) -> Replicates:
     found = solve(replicates)
     if found.by_replicate is None:
         raise SurveyError(
@@ -149,7 +156,7 @@ def _names(margins: list[Margin]) -> list[str]:
     return [name for margin in margins for name in margin.names()]
 
 
-def _check_reach(margins: list[Margin], current: Floats, targets: Floats, ratio: Ratio) -> None:
+def _check_bounds(margins: list[Margin], current: Floats, targets: Floats, ratio: Ratio) -> None:
     is_count = np.concatenate(
         [[False] if m.cells is None else [True] * m.cells.height for m in margins]
     )
@@ -170,9 +177,8 @@ def _check_reach(margins: list[Margin], current: Floats, targets: Floats, ratio:
 def _check_totals(
     margins: list[Margin], reached: Floats, targets: Floats, current: Floats, ratio: Ratio
 ) -> None:
-    # A total near zero, as of a centred variable, is judged against the others.
     scales = np.maximum(np.abs(targets), np.abs(current))
-    scales = np.maximum(scales, 1e-6 * scales.max(initial=1e-300))
+    scales = np.maximum(scales, _NEAR_ZERO * scales.max(initial=np.finfo(float).tiny))
     gaps = np.nan_to_num(np.abs(reached - targets) / scales, nan=np.inf)
     if gaps.max() > TOLERANCE:
         names = _names(margins)
@@ -182,9 +188,11 @@ def _check_totals(
             f"a gap of {targets[k] - reached[k]:,.6g}"
             for k in worst
         )
-        bounded = np.isfinite([ratio.low, ratio.high]).any()
+        within, widen = "", ""
+        if np.isfinite([ratio.low, ratio.high]).any():
+            within = f" within the bounds ({ratio.low:g}, {ratio.high:g})"
+            widen = "widen the bounds, "
         raise SurveyError(
-            f"No weights{f' within the bounds ({ratio.low:g}, {ratio.high:g})' * bool(bounded)} "
-            f"reproduce all the totals: {shown}. Check that the totals are consistent, "
-            f"{'widen the bounds, ' * bool(bounded)}or merge sparse levels."
+            f"No weights{within} reproduce all the totals: {shown}. Check that the totals are "
+            f"consistent, {widen}or merge sparse levels."
         )

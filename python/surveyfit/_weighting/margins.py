@@ -13,12 +13,14 @@ from surveyfit._data.coding import describe_rows, encode, label, labels, nest
 from surveyfit._data.frames import evaluate, is_categorical, numeric
 from surveyfit._data.rows import require_known
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelFactor, indicators
-from surveyfit._design.base import BaseDesign
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Floats, Rows
 
-# Margins must agree this closely, and calibrated weights reproduce them as closely.
+# Calibrated weights reproduce the totals this closely.
 TOLERANCE = 1e-8
+# Margins must agree more closely still, or their gap alone could use up the tolerance.
+_AGREEMENT = TOLERANCE / 10
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Margin:
         return [f"the total of {self.name}"] if self.cells is None else describe_rows(self.cells)
 
 
-def read_margins(design: BaseDesign, totals: Any) -> list[Margin]:
+def read_margins(sample: AnalysisRows, totals: Any) -> list[Margin]:
     given = list(totals.items()) if isinstance(totals, Mapping) else []
     if isinstance(totals, list):
         given = [(tuple(key) if isinstance(key, list) else key, None) for key in totals]
@@ -43,7 +45,7 @@ def read_margins(design: BaseDesign, totals: Any) -> list[Margin]:
             "totals must map variables to their totals, as in "
             "{'sex': {'F': 5100, 'M': 4900}, 'income': 4.2e8}."
         )
-    margins = [_margin(design, key, value) for key, value in given]
+    margins = [_margin(sample, key, value) for key, value in given]
     count = sum(1 if margin.cells is None else margin.cells.height for margin in margins)
     if count > MOST_COEFFICIENTS:
         raise SurveyError(
@@ -66,9 +68,9 @@ def cells_of(
     return indicators(nested, present), pl.DataFrame(columns)[nested.examples[present]]
 
 
-def _margin(design: BaseDesign, key: Any, value: Any) -> Margin:
+def _margin(sample: AnalysisRows, key: Any, value: Any) -> Margin:
     keys = list(key) if isinstance(key, tuple) else [key]
-    columns = [evaluate(design._data, each, "calibration") for each in keys]
+    columns = [evaluate(sample.data, each, "calibration") for each in keys]
     name = " by ".join(column.name for column in columns)
     if not keys or len({column.name for column in columns}) < len(keys):
         raise SurveyError(f"The margin {key!r} must name one or more different columns.")
@@ -77,14 +79,14 @@ def _margin(design: BaseDesign, key: Any, value: Any) -> Margin:
         if is_categorical(columns[0]) and columns[0].dtype != pl.Boolean:
             raise SurveyError(f"{name!r} is a factor, so give its totals as {{level: count}}.")
         column = numeric(columns[0], "calibration")
-        require_known(column, design._rows, "calibration")
+        require_known(column, sample.rows, "calibration")
         total = (
             None if value is None else np.array([number(f"totals[{name!r}]", value, "a number")])
         )
         return Margin(name, column, None, total)
     if value is not None and not isinstance(value, Mapping):
         raise SurveyError(f"Give the totals of {key!r} by cell, as {{(level, level): count}}.")
-    factor, cells = cells_of(columns, design._rows, "calibration")
+    factor, cells = cells_of(columns, sample.rows, "calibration")
     return Margin(name, factor, cells, None if value is None else _match(name, cells, value))
 
 
@@ -125,7 +127,7 @@ def _check_agreement(first: Margin, second: Margin) -> None:
         sums.append(np.bincount(index, totals))
     gaps = np.abs(sums[0] - sums[1])
     worst = int(np.argmax(gaps / sums[0]))
-    if gaps[worst] > TOLERANCE / 10 * sums[0][worst]:
+    if gaps[worst] > _AGREEMENT * sums[0][worst]:
         raise SurveyError(
             f"The margins are inconsistent: for {distinct[worst]}, {first.name} sums to "
             f"{sums[0][worst]:,.12g} and {second.name} to {sums[1][worst]:,.12g}, a gap of "

@@ -18,6 +18,11 @@ from surveyfit._design.steps import Correction, WeightingStep
 from surveyfit._errors import SurveyError
 from surveyfit._types import Floats, Rows
 
+# Limits that equal the mean weight must pass, though the weights' sum is rounded.
+_ROUNDING = 1e-12
+# Halving the logarithm's range this often narrows any plausible scale to its last bit.
+_WIDEST_SCALE, _BISECTIONS = 2.0**200, 70
+
 
 @in_memory
 def trim(design: AnyDesign, *, upper: float | None = None, lower: float | None = None) -> AnyDesign:
@@ -77,7 +82,7 @@ def trimming_scale(ordered: Floats, low: float, high: float) -> float:
     """The c for which weights `clip(c * w, low, high)` keep their sum."""
     sums, count = np.concatenate([[0.0], np.cumsum(ordered)]), len(ordered)
     wanted = sums[-1]
-    if not count * low * (1 - 1e-12) <= wanted <= count * high * (1 + 1e-12):
+    if not count * low * (1 - _ROUNDING) <= wanted <= count * high * (1 + _ROUNDING):
         limit = high if wanted > count * high else low
         raise SurveyError(
             f"{count:,} weights cannot keep their sum of {wanted:,.10g} with a limit of {limit:g}: "
@@ -93,8 +98,8 @@ def trimming_scale(ordered: Floats, low: float, high: float) -> float:
 
     if low <= ordered[0] and ordered[-1] <= high:
         return 1.0
-    small, large = 2.0**-200, 2.0**200
-    for _ in range(70):
+    small, large = 1 / _WIDEST_SCALE, _WIDEST_SCALE
+    for _ in range(_BISECTIONS):
         middle = float(np.sqrt(small * large))
         small, large = (middle, large) if total(middle) < wanted else (small, middle)
     return large

@@ -10,24 +10,25 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._arguments import as_list
 from surveyfit._data.batches import loaded
-from surveyfit._data.coding import Codes, describe_rows
+from surveyfit._data.coding import describe_rows
 from surveyfit._data.frames import columns_behind, evaluate, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, indexer, rows_where, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import BaseDesign
 from surveyfit._design.derived import with_step
-from surveyfit._design.phases import SecondPhase
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Selection, WeightingStep
+from surveyfit._design.subsample import Subsample, first_phase_to_calibrate_to
 from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Column, Floats, Rows
-from surveyfit._weighting.calibration import calibrate_to, read_ratio
-from surveyfit._weighting.margins import Margin, cells_of, read_margins
+from surveyfit._weighting.calibration import CalibrationMethod, calibrate_to, read_ratio
+from surveyfit._weighting.margins import TOLERANCE, Margin, cells_of, read_margins
 
 
-class TwoPhaseDesign(BaseDesign):
+class TwoPhaseDesign(Subsample):
     """A simple random subsample, within strata, of another sample. Only its rows are analysed.
 
     The variance is the first phase's, estimated from the subsample, plus the second's. If the
@@ -42,18 +43,17 @@ class TwoPhaseDesign(BaseDesign):
     __module__ = "surveyfit"
 
     def __init__(self, first_phase: BaseDesign, *, selected: Column, strata: By = None) -> None:
-        require_design(first_phase)
         if isinstance(first_phase, TwoPhaseDesign):
             raise SurveyError(
                 "The first phase is itself a TwoPhaseDesign. Three phases are not offered."
             )
-        first = self._first = loaded(first_phase)
-        first._require_rows(first._rows, "the first phase")
-        rows, height = first._rows, first._data.height
-        flag = numeric(evaluate(first._data, selected, "selected"), "selected")
+        first = AnalysisRows.of(loaded(first_phase))
+        first.require_some("the first phase")
+        rows, height = first.rows, first.data.height
+        flag = numeric(evaluate(first.data, selected, "selected"), "selected")
         remedy = "Mark every row of the first phase as true or false."
         chosen = zeros_and_ones(flag, rows, "selected", remedy)
-        columns = [evaluate(first._data, each, "strata") for each in as_list(strata)]
+        columns = [evaluate(first.data, each, "strata") for each in as_list(strata)]
         factor, cells = cells_of(
             columns or [pl.Series("stratum", ["all"]).new_from_index(0, height)],
             rows,
@@ -68,36 +68,31 @@ class TwoPhaseDesign(BaseDesign):
                 f"Fewer than two rows were selected in {names}. Merge each with a similar stratum."
             )
 
-        weights = first._weights * in_all_rows(chosen * (counts / sizes)[own], rows, height)
+        weights = first.weights * in_all_rows(chosen * (counts / sizes)[own], rows, height)
         is_chosen = in_all_rows(chosen, rows, height)
-        chosen_rows, matrix = (
-            rows_where(is_chosen == 1),
-            KernelMatrix(KernelTerms.side_by_side([factor])),
-        )
+        chosen_rows = rows_where(is_chosen == 1)
+        matrix = KernelMatrix(KernelTerms.side_by_side([factor]))
         # Each stratum's weights answer to its number of selected rows.
         balance = Correction(matrix, chosen_rows, is_chosen, is_chosen, np.diag(1 / sizes))
         description = f"second phase of {int(sizes.sum()):,} rows"
-        description += f" in {len(sizes):,} strata" * bool(columns)
+        if columns:
+            description += f" in {len(sizes):,} strata"
         step = WeightingStep(
             description,
-            first._weights,
+            first.weights,
             None,
             partial(_expanded, matrix, rows, chosen_rows),
             Selection(is_chosen * (sizes / counts)[places], balance),
         )
-        vars(self).update(vars(with_step(first, weights, step)))
-        self._own_columns = first._own_columns | columns_behind(selected)
-        self._weighted, self._has_weightless_rows = is_chosen == 1, True
-        self._rows = self._weighted_rows()
-        if first._replicates is None:
-            examples = np.unique(places, return_index=True)[1].astype(np.uint32)
-            codes = Codes(places, len(sizes), examples)
-            self._second_phase = SecondPhase.of(
-                len(first._steps), first._stages, codes, sizes, sizes / counts
-            )
+        columns_used = columns_behind(selected)
+        super().__init__(first.design, weights, step, columns_used, places, sizes, sizes / counts)
 
     def calibrate_to_first_phase(
-        self, variables: Any, *, method: str = "linear", bounds: tuple[float, float] | None = None
+        self,
+        variables: Any,
+        *,
+        method: CalibrationMethod = "linear",
+        bounds: tuple[float, float] | None = None,
     ) -> Self:
         """Make the subsample reproduce the first phase's estimated size and totals.
 
@@ -106,33 +101,27 @@ class TwoPhaseDesign(BaseDesign):
             method: As for `calibrate`. A first phase with replicates takes only "linear".
             bounds: As for `calibrate`.
         """
-        ratio, first = read_ratio(method, bounds), self._first._with(_data=self._data)
-        if self._domain is not first._domain or len(self._steps) > len(first._steps) + 1:
-            raise SurveyError(
-                "Calibrate to the first phase once, before any filter or other adjustment."
-            )
-        if first._replicates is not None and ratio != Ratio("linear"):
+        ratio, first = read_ratio(method, bounds), first_phase_to_calibrate_to(self)
+        if first.replicates is not None and ratio != Ratio("linear"):
             raise SurveyError(
                 "With replicates, calibration to the first phase is linear and has no bounds."
             )
         margins = read_margins(first, as_list(variables))
         if all(margin.cells is None for margin in margins):
             margins.append(
-                Margin("the first phase's size", pl.ones(self._data.height, eager=True), None, None)
+                Margin("the first phase's size", pl.ones(first.data.height, eager=True), None, None)
             )
         matrices = (KernelMatrix(KernelTerms.side_by_side([margin.column])) for margin in margins)
-        totals = (matrix.totals(first._rows, first._weights) for matrix in matrices)
+        totals = (matrix.totals(first.rows, first.weights) for matrix in matrices)
         margins = [
             replace(margin, totals=each) for margin, each in zip(margins, totals, strict=True)
         ]
-        calibrated = calibrate_to(self._with(_replicates=None), margins, ratio)
-        step = calibrated._steps[-1]
+        second = AnalysisRows.of(self)
+        weights, step = calibrate_to(second, margins, ratio)
         assert step.correction is not None
-        correction = replace(step.correction, first_phase=(first._rows, -first._weights))
-        replay = partial(_recalibrated, correction.matrix, first._rows, self._rows)
-        return with_step(
-            self, calibrated._weights, replace(step, correction=correction, replay=replay)
-        )
+        correction = replace(step.correction, first_phase=(first.rows, -first.weights))
+        replay = partial(_recalibrated, correction.matrix, first.rows, second.rows)
+        return with_step(self, weights, replace(step, correction=correction, replay=replay))
 
 
 def _expanded(strata: KernelMatrix, rows: Rows, chosen: Rows, replicates: Replicates) -> Replicates:
@@ -157,10 +146,11 @@ def _recalibrated(
         for unit in np.eye(score_block.end)
     )
     grams = np.stack([_totals(replicates.times(c), matrix, chosen) for c in columns], axis=1)
+    # Linear calibration solves (Σ wxx')λ = the gap in the totals, for each replicate's own w.
     pairs = zip(grams, gaps, strict=True)
     solved = np.array([generalised_inverse(np.nan_to_num(gram)) @ gap for gram, gap in pairs])
     missed = np.abs(np.einsum("rij,rj->ri", grams, solved) - gaps)
-    solved[(missed > 1e-8 * np.abs(grams).max(axis=2)).any(axis=1)] = np.nan
+    solved[(missed > TOLERANCE * np.abs(grams).max(axis=2)).any(axis=1)] = np.nan
     return replicates.then(Adjustment(matrix, Ratio("linear"), solved))
 
 

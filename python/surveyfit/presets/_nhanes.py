@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from surveyfit._design.lonely import LonelyRule
 from surveyfit._design.sampling_design import Design
 from surveyfit._errors import SurveyError, listing
 from surveyfit.presets._file import SurveyFile, exactly, weight_name
@@ -47,7 +48,7 @@ _SAMPLES = {
 }
 
 
-def nhanes(data: Any, *, weight: str | None = None, lonely_psu: str = "error") -> Design:
+def nhanes(data: Any, *, weight: str | None = None, lonely_psu: LonelyRule = "error") -> Design:
     """The National Health and Nutrition Examination Survey from 1999.
 
     Cycles are read from SDDSRVYR, and each one's weights are multiplied by its share of the

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import polars as pl
 
 from surveyfit._arguments import one_of
-from surveyfit._design.replicate_design import ReplicateDesign
+from surveyfit._design.replicate_design import ReplicateDesign, ReplicateMethod
 from surveyfit._errors import SurveyError, listing, warn
 from surveyfit._types import Column
 from surveyfit.presets._file import SurveyFile, exactly, numbered_after
+
+Unit = Literal["person", "household"]
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,9 @@ class _Scheme:
     weights: tuple[str, ...]
     prefix: str
     count: int
-    method: str
+    method: ReplicateMethod
     fay: float = 0.0
-    unit: str | None = None
+    unit: Unit | None = None
     group_quarters: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     """Columns that may tell group quarters from households, with their codes for them."""
 
@@ -90,7 +92,7 @@ _ASEC_YEARS = ("YEAR", "H_YEAR")
 _MOST_PERSONS_IN_ONE_2014_SAMPLE = 150_000
 
 
-def acs(data: Any, *, unit: str | None = None) -> ReplicateDesign:
+def acs(data: Any, *, unit: Unit | None = None) -> ReplicateDesign:
     """The American Community Survey's microdata, with Census Bureau or IPUMS names.
 
     Args:
@@ -100,7 +102,7 @@ def acs(data: Any, *, unit: str | None = None) -> ReplicateDesign:
     return _declare(SurveyFile(data, "ACS"), _ACS, unit)
 
 
-def cps_asec(data: Any, *, unit: str | None = None) -> ReplicateDesign:
+def cps_asec(data: Any, *, unit: Unit | None = None) -> ReplicateDesign:
     """The Current Population Survey's annual supplement, with Census Bureau or IPUMS names.
 
     Args:
@@ -201,11 +203,11 @@ def _patterns(schemes: Sequence[_Scheme]) -> list[str]:
 
 
 def _declare(
-    file: SurveyFile, schemes: Sequence[_Scheme], unit: str | None = None
+    file: SurveyFile, schemes: Sequence[_Scheme], unit: Unit | None = None
 ) -> ReplicateDesign:
     every_weight = _patterns([replace(each, group_quarters={}) for each in schemes])
     if unit is not None:
-        one_of("unit", unit, ("person", "household"))
+        one_of("unit", unit, get_args(Unit))
         schemes = [scheme for scheme in schemes if scheme.unit == unit]
     # The replicates decide, since an IPUMS extract has both main weights whatever it is for.
     present = [scheme for scheme in schemes if file.numbered(scheme.prefix)]

@@ -5,6 +5,7 @@ from typing import Any
 import polars as pl
 
 from surveyfit._arguments import whole_number
+from surveyfit._design.lonely import LonelyRule
 from surveyfit._design.sampling_design import Design
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column
@@ -17,7 +18,11 @@ _NHIS_YEARS = ("SRVY_YR", "YEAR")
 
 
 def nhis(
-    data: Any, *, weight: str | None = None, years: int | None = None, lonely_psu: str = "error"
+    data: Any,
+    *,
+    weight: str | None = None,
+    years: int | None = None,
+    lonely_psu: LonelyRule = "error",
 ) -> Design:
     """The National Health Interview Survey from 1997, with NCHS or IPUMS names.
 
@@ -83,7 +88,7 @@ def _nhis_years(file: SurveyFile, weight: str, several_periods: bool) -> int:
     return len(years)
 
 
-def brfss(data: Any, *, weight: str | None = None, lonely_psu: str = "center") -> Design:
+def brfss(data: Any, *, weight: str | None = None, lonely_psu: LonelyRule = "center") -> Design:
     """The Behavioral Risk Factor Surveillance System from 2011.
 
     Args:

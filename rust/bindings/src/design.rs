@@ -1,10 +1,15 @@
+use std::mem::take;
 use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
-use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2};
+use ndarray::Array2;
+use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2, ToPyArray};
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use surveyfit_core::data::{Codes, Column, Rows};
-use surveyfit_core::design::{self, Base, Replicates, ScoreBlock, Scores, Stage};
+use surveyfit_core::design::{
+    self, Base, Products, Replicates, ScoreBlock, Scores, Stage, StageSummary, Strata,
+};
 
 use crate::convert::{Arg, FromPython, Record, field, record};
 use crate::runtime::run;
@@ -73,13 +78,15 @@ impl FromPython for ScoreBlock {
     }
 }
 
+impl FromPython for Strata {
+    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
+        Ok(Strata { starts: field(object, "starts")?, multipliers: field(object, "multipliers")? })
+    }
+}
+
 impl FromPython for Stage {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Stage {
-            units: field(object, "units")?,
-            starts: field(object, "starts")?,
-            multipliers: field(object, "multipliers")?,
-        })
+        Ok(Stage { units: field(object, "units")?, strata: Strata::from_python(object)? })
     }
 }
 
@@ -116,19 +123,60 @@ impl FromPython for Replicates {
     }
 }
 
+/// Merging and finishing move a summary's tables out of it, as they may be large.
+#[pyclass(name = "StageSummary", module = "surveyfit._core")]
+pub struct PyStageSummary(StageSummary);
+
+#[pymethods]
+impl PyStageSummary {
+    /// From what `__getnewargs__` gives, so that a worker can send a summary back.
+    #[new]
+    fn new(
+        products: Option<(Vec<f64>, Arg<Array2<f64>>)>,
+        cells: Arg<ScalarBuffer<u32>>,
+        sizes: Vec<usize>,
+        totals: Arg<Array2<f64>>,
+    ) -> Self {
+        let products = products.map(|(diagonal, Arg(full_columns))| Products {
+            diagonal: diagonal.into(),
+            full_columns,
+        });
+        Self(StageSummary { products, cells: cells.0.to_vec(), sizes, totals: totals.0 })
+    }
+
+    fn __getnewargs__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        let StageSummary { products, cells, sizes, totals } = &self.0;
+        let products =
+            products.as_ref().map(|own| (own.diagonal.to_vec(), own.full_columns.to_pyarray(py)));
+        (products, cells.to_pyarray(py), sizes, totals.to_pyarray(py)).into_pyobject(py)
+    }
+
+    fn merge(&mut self, py: Python, later: &mut Self, strata: Arg<Strata>) -> PyResult<()> {
+        run(py, |_| self.0.merge(take(&mut later.0), &strata.0))
+    }
+
+    fn finish<'py>(&mut self, py: Python<'py>, strata: Arg<Strata>, leading: usize) -> Record<'py> {
+        let products = run(py, |executor| take(&mut self.0).finish(&strata.0, leading, executor))?;
+        record!(
+            py,
+            diagonal = products.diagonal.into_pyarray(py),
+            full_columns = products.full_columns.into_pyarray(py)
+        )
+    }
+}
+
 #[pyfunction]
-pub fn stage_covariance(
-    py: Python,
-    stage: Arg<Stage>,
+pub fn stage_summary(
+    stage: &Bound<PyAny>,
     score_blocks: Arg<Vec<ScoreBlock>>,
-    lead: usize,
-) -> Record {
-    let products = run(py, |executor| stage.0.covariance(&score_blocks.0, lead, executor))?;
-    record!(
-        py,
-        diagonal = products.diagonal.into_pyarray(py),
-        full_columns = products.border.into_pyarray(py)
-    )
+    leading: usize,
+) -> PyResult<PyStageSummary> {
+    let row_strata: Option<Codes> = field(stage, "row_strata")?;
+    let (own, height) = (Stage::from_python(stage)?, field(stage, "height")?);
+    run(stage.py(), |executor| {
+        StageSummary::new(&own, row_strata.as_ref(), height, &score_blocks.0, leading, executor)
+    })
+    .map(PyStageSummary)
 }
 
 #[pyfunction]
@@ -174,7 +222,7 @@ pub fn coverage(
         units = found.units.into_pyarray(py),
         strata = found.strata.into_pyarray(py),
         stratum_units = found.stratum_units.into_pyarray(py),
-        single_unit_strata = ndarray::Array2::from(found.single_unit_strata).into_pyarray(py),
+        single_unit_strata = Array2::from(found.single_unit_strata).into_pyarray(py),
     )
 }
 

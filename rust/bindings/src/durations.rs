@@ -74,19 +74,19 @@ pub fn replicate_survival(
     py: Python,
     sets: Arg<RiskSets>,
     replicates: Arg<Replicates>,
-    slots: Arg<ScalarBuffer<i64>>,
+    intervals: Arg<ScalarBuffer<i64>>,
 ) -> PyResult<Bound<PyArray2<f64>>> {
     let curves: Vec<Vec<f64>> = run(py, |executor| {
-        require_room(&[replicates.0.count(), slots.0.len(), 2])?;
+        require_room(&[replicates.0.count(), intervals.0.len(), 2])?;
         let curve = |replicate| {
             let (at_risk, events) =
                 sets.0.totals(Weights::Replicate(&replicates.0, replicate), executor.serial())?;
             let all = survival(&at_risk, &events);
-            Ok(slots.0.iter().map(|&slot| all[slot as usize]).collect())
+            Ok(intervals.0.iter().map(|&interval| all[interval as usize]).collect())
         };
         executor.map(0..replicates.0.count(), curve)?.into_iter().collect()
     })?;
-    Ok(stack(&curves, slots.0.len()).into_pyarray(py))
+    Ok(stack(&curves, intervals.0.len()).into_pyarray(py))
 }
 
 #[pyfunction]
@@ -99,7 +99,7 @@ pub fn log_survival_variances(
     drifts: Arg<ScalarBuffer<f64>>,
 ) -> PyResult<Bound<PyArray1<f64>>> {
     Ok(run(py, |executor| {
-        sets.0.log_variances(&stage.0, &weights.0, [&jumps.0, &drifts.0], executor)
+        sets.0.log_variances(&stage.0, &weights.0, &jumps.0, &drifts.0, executor)
     })?
     .into_pyarray(py))
 }

@@ -33,8 +33,8 @@ mod _core {
     use crate::describe::{distributions, group_scores, invert_distributions};
     #[pymodule_export]
     use crate::design::{
-        PyScoreBlock, bootstrap_counts, cell_totals, coverage, replicate_totals, replicate_weights,
-        row_products, stage_covariance,
+        PyScoreBlock, PyStageSummary, bootstrap_counts, cell_totals, coverage, replicate_totals,
+        replicate_weights, row_products, stage_summary,
     };
     #[pymodule_export]
     use crate::durations::{

@@ -44,9 +44,7 @@ pub fn coverage(
         stratum_units: vec![0; count],
         single_unit_strata: Vec::new(),
     };
-    let stratum_of_unit: Vec<u32> = (0..stage.multipliers.len())
-        .flat_map(|stratum| stage.units_of(stratum).map(move |_| stratum as u32))
-        .collect();
+    let stratum_of_unit = stage.strata.of_each_unit();
     let (mut group, mut stratum_end) = (0, 0);
     let mut visit_in_order = |pair: usize| {
         if pair >= stratum_end {
@@ -54,7 +52,7 @@ pub fn coverage(
                 group += 1;
             }
             let stratum = stratum_of_unit[pair - group * units];
-            let members = stage.units_of(stratum as usize);
+            let members = stage.strata.units_of(stratum as usize);
             stratum_end = group * units + members.end;
             found.strata[group] += 1;
             found.stratum_units[group] += members.len() as u32;

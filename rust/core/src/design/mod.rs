@@ -10,6 +10,11 @@ mod resample;
 mod scores;
 mod stage;
 mod stage_banded;
+mod stage_running;
+mod stage_summary;
+mod strata;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use adjustment::with_each_ratio;
 pub use adjustment::{Adjustment, Ratio};
@@ -22,3 +27,6 @@ pub use scores::{
     Adder, Entries, Filler, ScoreBlock, Scores, cell_totals, row_products, row_values, width,
 };
 pub use stage::Stage;
+pub use stage_running::{Change, Line};
+pub use stage_summary::StageSummary;
+pub use strata::Strata;

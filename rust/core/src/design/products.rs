@@ -6,32 +6,41 @@ use ndarray::{Array1, Array2, ArrayView2, Axis, s};
 use crate::outer_products::OuterProducts;
 use crate::parallel::Merge;
 
-/// Part of a symmetric matrix: the diagonal of its first `lead` columns, and the other columns
-/// whole. Thousands of groups then need no square matrix; with `lead` zero it is all there.
+/// Part of a symmetric matrix: the diagonal of its first `leading` columns, and the other columns
+/// whole. Thousands of groups then need no square matrix; with `leading` zero it is all there.
 pub struct Products {
     pub diagonal: Array1<f64>,
-    pub border: Array2<f64>,
+    pub full_columns: Array2<f64>,
 }
 
 impl Merge for Products {
     fn merge(&mut self, later: Self) {
         self.diagonal.merge(later.diagonal);
-        self.border.merge(later.border);
+        self.full_columns.merge(later.full_columns);
     }
 }
 
 impl Products {
-    pub fn zeros(width: usize, lead: usize) -> Self {
-        Self { diagonal: Array1::zeros(lead), border: Array2::zeros((width, width - lead)) }
+    pub fn zeros(width: usize, leading: usize) -> Self {
+        Self {
+            diagonal: Array1::zeros(leading),
+            full_columns: Array2::zeros((width, width - leading)),
+        }
     }
 
     /// The sum of the outer products of the rows.
-    pub fn of_rows(rows: ArrayView2<f64>, lead: usize) -> Self {
-        let mut products = Self::zeros(rows.ncols(), lead);
-        for row in rows.slice(s![.., ..lead]).axis_iter(Axis(0)) {
+    pub fn of_rows(rows: ArrayView2<f64>, leading: usize) -> Self {
+        let mut products = Self::zeros(rows.ncols(), leading);
+        for row in rows.slice(s![.., ..leading]).axis_iter(Axis(0)) {
             products.diagonal.zip_mut_with(&row, |sum, value| *sum += value * value);
         }
-        general_mat_mul(1.0, &rows.t(), &rows.slice(s![.., lead..]), 0.0, &mut products.border);
+        general_mat_mul(
+            1.0,
+            &rows.t(),
+            &rows.slice(s![.., leading..]),
+            0.0,
+            &mut products.full_columns,
+        );
         products
     }
 
@@ -39,20 +48,20 @@ impl Products {
     /// [`Products::symmetrise`] completes it.
     #[inline]
     pub(super) fn add_half(&mut self, scale: f64, entries: &[(u32, f64)]) {
-        let (lead, columns) = (self.diagonal.len(), self.border.ncols());
-        let border = self.border.as_slice_mut().expect("standard layout");
+        let (leading, columns) = (self.diagonal.len(), self.full_columns.ncols());
+        let full_columns = self.full_columns.as_slice_mut().expect("standard layout");
         for (position, &(a, value)) in entries.iter().enumerate() {
             let (a, scaled) = (a as usize, scale * value);
-            if a < lead {
+            if a < leading {
                 self.diagonal[a] += scaled * value;
             }
             if columns == 0 {
                 continue;
             }
-            let partners = if a < lead { entries } else { &entries[..=position] };
-            let row = &mut border[a * columns..][..columns];
+            let partners = if a < leading { entries } else { &entries[..=position] };
+            let row = &mut full_columns[a * columns..][..columns];
             for &(b, other) in partners {
-                if let Some(sum) = row.get_mut((b as usize).wrapping_sub(lead)) {
+                if let Some(sum) = row.get_mut((b as usize).wrapping_sub(leading)) {
                     *sum += scaled * other;
                 }
             }
@@ -60,11 +69,11 @@ impl Products {
     }
 
     /// Like [`Products::add_half`] for each of some dense rows, but leaving out the diagonal part.
-    pub(super) fn add_half_border(&mut self, rows: ArrayView2<f64>) {
-        let lead = self.diagonal.len();
-        let (leading, rest) = rows.split_at(Axis(1), lead);
-        let (mut cross, mut square) = self.border.view_mut().split_at(Axis(0), lead);
-        general_mat_mul(1.0, &leading.t(), &rest, 1.0, &mut cross);
+    pub(super) fn add_half_columns(&mut self, rows: ArrayView2<f64>) {
+        let leading = self.diagonal.len();
+        let (first, rest) = rows.split_at(Axis(1), leading);
+        let (mut cross, mut square) = self.full_columns.view_mut().split_at(Axis(0), leading);
+        general_mat_mul(1.0, &first.t(), &rest, 1.0, &mut cross);
         general_mat_mul(0.5, &rest.t(), &rest, 1.0, &mut square);
         for (sum, column) in square.diag_mut().into_iter().zip(rest.columns()) {
             *sum += 0.5 * column.dot(&column);
@@ -72,7 +81,7 @@ impl Products {
     }
 
     pub(super) fn symmetrise(&mut self) {
-        let mut square = self.border.slice_mut(s![self.diagonal.len().., ..]);
+        let mut square = self.full_columns.slice_mut(s![self.diagonal.len().., ..]);
         for a in 0..square.nrows() {
             for b in 0..a {
                 square[[a, b]] += square[[b, a]];
@@ -84,7 +93,7 @@ impl Products {
     pub(super) fn variance_mut(&mut self, column: usize) -> &mut f64 {
         match column.checked_sub(self.diagonal.len()) {
             None => &mut self.diagonal[column],
-            Some(in_border) => &mut self.border[[column, in_border]],
+            Some(among_full) => &mut self.full_columns[[column, among_full]],
         }
     }
 }
@@ -105,7 +114,7 @@ impl HalfProducts {
 
     #[inline]
     pub fn add(&mut self, scale: f64, entries: &[(u32, f64)]) {
-        let width = self.products.border.nrows();
+        let width = self.products.full_columns.nrows();
         if self.products.diagonal.is_empty() && entries.len() * Self::SPARSEST > width {
             self.dense.get_or_insert_with(|| OuterProducts::new(width)).add_entries(scale, entries);
         } else {
@@ -115,7 +124,7 @@ impl HalfProducts {
 
     pub fn finish(mut self) -> Products {
         if let Some(whole) = self.dense.map(OuterProducts::finish) {
-            for (a, mut row) in self.products.border.outer_iter_mut().enumerate() {
+            for (a, mut row) in self.products.full_columns.outer_iter_mut().enumerate() {
                 row.slice_mut(s![..=a]).scaled_add(1.0, &whole.slice(s![a, ..=a]));
             }
         }

@@ -107,15 +107,16 @@ impl<'a> LaneReader<'a> {
                 step.matrix.load(block, tile);
             }
         }
-        let lot = &self.chosen[set * LANES..self.chosen.len().min((set + 1) * LANES)];
+        let in_lanes = &self.chosen[set * LANES..self.chosen.len().min((set + 1) * LANES)];
         self.originals = match &self.replicates.base {
-            Base::Columns { columns, factors: false } => {
-                Alike::of(std::array::from_fn(|lane| &columns[lot[lane.min(lot.len() - 1)]]), block)
-            }
+            Base::Columns { columns, factors: false } => Alike::of(
+                std::array::from_fn(|lane| &columns[in_lanes[lane.min(in_lanes.len() - 1)]]),
+                block,
+            ),
             _ => None,
         };
         if self.originals.is_none() {
-            read_unadjusted(self.replicates, block, lot, &mut self.copies[..]);
+            read_unadjusted(self.replicates, block, in_lanes, &mut self.copies[..]);
         }
         (self.len, self.set) = (block.len(), set);
     }

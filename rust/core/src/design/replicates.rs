@@ -168,6 +168,7 @@ impl Replicates {
     /// Supplied weights are read several times faster in unbroken runs, so a domain with most of
     /// the rows sweeps them all. Adjustments may be undefined outside their own rows.
     fn rows_to_sweep(&self, rows: &Rows) -> Rows {
+        // Below a third of the rows, reading the others costs more than the runs save.
         let is_in_place = matches!(self.base, Base::Columns { factors: false, .. });
         if is_in_place && self.adjustments.is_empty() && 3 * rows.len() >= self.weights.len() {
             Rows::All(self.weights.len())
@@ -220,9 +221,9 @@ impl Replicates {
 fn scatter(entries: &[Entries], lanes: &mut LaneReader, table: &mut [Lanes]) {
     for first in lanes.runs() {
         let weights = lanes.run(first);
-        for slot in entries {
+        for entry in entries {
             let (columns, values) =
-                (&slot.columns[first..][..weights.len()], &slot.values[first..]);
+                (&entry.columns[first..][..weights.len()], &entry.values[first..]);
             if columns.iter().fold(true, |same, &column| same & (column == columns[0])) {
                 // Files are often sorted by group. A sum in registers need not wait on memory.
                 let mut sum = Lanes::ZERO;

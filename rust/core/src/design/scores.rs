@@ -22,7 +22,7 @@ impl Entries {
     pub const EMPTY: Self = Self { columns: [0; BLOCK], values: Strip::ZERO };
 }
 
-/// Writes every slot of a block's entries. It owns whatever scratch space that takes.
+/// Writes all of a block's entries. It owns whatever scratch space that takes.
 pub type Filler<'a> = Box<dyn FnMut(Block, &mut [Entries]) + 'a>;
 
 /// Adds each row's scores, times its weight, to the sums from its start.
@@ -41,8 +41,8 @@ pub trait Scores: Send + Sync {
     }
 }
 
-/// Weighted scores on some rows, placed at `offset` in a wider matrix. Score blocks add up, so groups,
-/// variables and stacked estimating equations all get a joint covariance the same way.
+/// Weighted scores on some rows, placed at `offset` in a wider matrix. Score blocks add up, so
+/// groups, variables and stacked estimating equations all get a joint covariance the same way.
 #[derive(Clone)]
 pub struct ScoreBlock {
     pub scores: Arc<dyn Scores>,
@@ -88,8 +88,12 @@ impl Reader<'_> {
         if let Some(column) = &self.score_block.weights {
             let mut weights = Strip::ZERO;
             column.read(block, &mut weights.0);
-            for slot in &mut self.entries {
-                slot.values.iter_mut().zip(&weights.0).for_each(|(value, weight)| *value *= weight);
+            for entry in &mut self.entries {
+                entry
+                    .values
+                    .iter_mut()
+                    .zip(&weights.0)
+                    .for_each(|(value, weight)| *value *= weight);
             }
         }
         &self.entries
@@ -105,13 +109,13 @@ impl Reader<'_> {
         if count == block.len() {
             return;
         }
-        for slot in &mut self.entries {
-            let packed = slot.clone();
-            slot.columns.fill(packed.columns[0]);
-            slot.values.fill(0.0);
+        for entry in &mut self.entries {
+            let packed = entry.clone();
+            entry.columns.fill(packed.columns[0]);
+            entry.values.fill(0.0);
             for k in 0..count {
                 let place = own.map_or(0, |own| own.row(k) - block.row(0));
-                (slot.columns[place], slot.values[place]) = (packed.columns[k], packed.values[k]);
+                (entry.columns[place], entry.values[place]) = (packed.columns[k], packed.values[k]);
             }
         }
     }
@@ -155,8 +159,8 @@ pub fn cell_totals(
     })
 }
 
-/// Builds a table with the score blocks' columns. `add` sees each score block at offset zero, with some of
-/// its blocks and a flat table of its own width.
+/// Builds a table with the score blocks' columns. `add` sees each score block at offset zero,
+/// with some of its blocks and a flat table of its own width.
 fn sum_over_score_blocks(
     score_blocks: &[ScoreBlock],
     height: usize,
@@ -183,13 +187,14 @@ fn sum_over_score_blocks(
 }
 
 /// Adds each row's entries to the `width` sums from its start.
-fn scatter(slots: &[Entries], starts: &[usize], width: usize, sums: &mut [f64]) {
+fn scatter(entries: &[Entries], starts: &[usize], width: usize, sums: &mut [f64]) {
+    // Enough rows to hide a fetch from memory, and the numbers that 128 kB of cache holds.
     const AHEAD: usize = 6;
     const CACHED: usize = 1 << 14;
-    if slots.len() == 1 || sums.len() <= CACHED {
-        for slot in slots {
+    if entries.len() == 1 || sums.len() <= CACHED {
+        for entry in entries {
             for (start, (&column, value)) in
-                starts.iter().zip(slot.columns.iter().zip(&slot.values.0))
+                starts.iter().zip(entry.columns.iter().zip(&entry.values.0))
             {
                 sums[start + column as usize] += value;
             }
@@ -197,17 +202,17 @@ fn scatter(slots: &[Entries], starts: &[usize], width: usize, sums: &mut [f64]) 
         return;
     }
     // Rows come in no order, so in a large table their sums are seldom in the cache.
-    let fetched = width.min(4 * slots.len());
+    let fetched = width.min(4 * entries.len());
     for (k, &start) in starts.iter().enumerate().take(BLOCK) {
         if let Some(&later) = starts.get(k + AHEAD) {
             prefetch(&sums[later..later + fetched]);
         }
         let sums = &mut sums[start..];
-        slots.iter().for_each(|slot| sums[slot.columns[k] as usize] += slot.values[k]);
+        entries.iter().for_each(|entry| sums[entry.columns[k] as usize] += entry.values[k]);
     }
 }
 
-/// Σ a·b′ over the rows of the `score blocks`, whose rows are the b; `other`, which covers at least
+/// Σ a·b′ over the rows of the `score_blocks`, whose rows are the b; `other`, which covers at least
 /// those rows, gives the a.
 pub fn row_products(
     other: &ScoreBlock,
@@ -262,10 +267,10 @@ pub fn row_values(
         |blocks| {
             let mut reader = own.reader();
             for (block, out) in blocks {
-                for slot in reader.read(block) {
+                for entry in reader.read(block) {
                     for (k, out) in out.chunks_exact_mut(width).enumerate() {
-                        let row = &map[slot.columns[k] as usize * width..];
-                        out.iter_mut().zip(row).for_each(|(out, x)| *out += slot.values[k] * x);
+                        let row = &map[entry.columns[k] as usize * width..];
+                        out.iter_mut().zip(row).for_each(|(out, x)| *out += entry.values[k] * x);
                     }
                 }
             }

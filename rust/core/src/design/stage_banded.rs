@@ -4,64 +4,68 @@
 use multiversion::multiversion;
 use ndarray::{ArrayView2, s};
 
-use super::stage::Run;
+use super::stage::PartialSums;
 use super::{ScoreBlock, Stage, width};
 use crate::Result;
 use crate::data::{BLOCK, Buckets};
 use crate::parallel::Executor;
 use crate::simd::{VECTOR, Vector};
 
+/// The totals of a tile with this many units, each some hundreds wide, fit the second-level cache.
 const UNITS_AT_ONCE: usize = 64;
+/// A small domain touches few units, so its tiles may be up to this many times as long.
+const MOST_STRETCH: usize = 16;
+/// Each task has a matrix of its own to merge.
 const MOST_TASKS: usize = 16;
 const UNTOUCHED: usize = usize::MAX;
 
 impl Stage {
-    pub(super) fn banded_runs(
+    pub(super) fn banded_sums(
         &self,
         score_blocks: &[ScoreBlock],
-        lead: usize,
+        leading: usize,
         executor: Executor,
-    ) -> Result<Run> {
+    ) -> Result<PartialSums> {
         let rows: usize =
             score_blocks.iter().map(|score_block| score_block.rows.len()).max().unwrap_or(0);
-        // A small domain touches few units, so each lot may span more of them.
-        let length =
-            (UNITS_AT_ONCE * self.units.count.div_ceil(rows.max(1)).min(16)).next_power_of_two();
-        let (lots, shift) = (self.units.count.div_ceil(length), length.trailing_zeros());
+        let length = (UNITS_AT_ONCE * self.units.count.div_ceil(rows.max(1)).min(MOST_STRETCH))
+            .next_power_of_two();
+        let (tiles, shift) = (self.units.count.div_ceil(length), length.trailing_zeros());
         let buckets = executor.map(score_blocks.iter(), |score_block| {
-            score_block.rows.bucketed(lots, |row| (self.units.values[row] >> shift) as usize)
+            score_block.rows.bucketed(tiles, |row| (self.units.values[row] >> shift) as usize)
         })?;
-        let per_task = lots.div_ceil(MOST_TASKS);
-        executor.reduce((0..lots).step_by(per_task), |first| {
-            let lots = (first..lots.min(first + per_task)).take_while(|_| executor.check().is_ok());
-            self.banded_run(score_blocks, &buckets, lots, length, lead)
+        let per_task = tiles.div_ceil(MOST_TASKS);
+        executor.reduce((0..tiles).step_by(per_task), |first| {
+            let tiles =
+                (first..tiles.min(first + per_task)).take_while(|_| executor.check().is_ok());
+            self.sums_of_tiles(score_blocks, &buckets, tiles, length, leading)
         })
     }
 
-    fn banded_run(
+    fn sums_of_tiles(
         &self,
         score_blocks: &[ScoreBlock],
         buckets: &[Buckets],
-        lots: impl Iterator<Item = usize>,
+        tiles: impl Iterator<Item = usize>,
         length: usize,
-        lead: usize,
-    ) -> Run {
+        leading: usize,
+    ) -> PartialSums {
         // Each unit's totals start on a cache line.
         let (width, stride) = (width(score_blocks), width(score_blocks).next_multiple_of(VECTOR));
-        let mut run = Run::new(width, lead);
+        let mut sums = PartialSums::new(width, leading);
         let mut readers = Vec::from_iter(score_blocks.iter().map(ScoreBlock::reader));
         let (mut totals, mut places, mut starts) =
             (Vec::new(), vec![UNTOUCHED; length], [0; BLOCK]);
         let (mut stratum, mut stratum_total) = (None, vec![0.0; width]);
-        let close = |stratum: Option<usize>, total: &mut [f64], run: &mut Run| {
+        let close = |stratum: Option<usize>, total: &mut [f64], sums: &mut PartialSums| {
             let entries = (0..).zip(total.iter_mut().map(std::mem::take));
             let entries: Vec<_> = entries.filter(|entry| entry.1 != 0.0).collect();
-            run.open_strata.extend(stratum.map(|stratum| (stratum, entries)));
+            sums.open_strata.extend(stratum.map(|stratum| (stratum, entries)));
         };
-        for lot in lots {
+        for tile in tiles {
             totals.clear();
             for (reader, buckets) in readers.iter_mut().zip(buckets) {
-                for block in buckets.get(lot).all_blocks() {
+                for block in buckets.get(tile).all_blocks() {
                     block.for_each(|k, row| {
                         let place = &mut places[self.units.values[row] as usize % length];
                         if *place == UNTOUCHED {
@@ -75,21 +79,22 @@ impl Stage {
             }
             let totals = Vector::flatten_mut(&mut totals);
             for (unit, place) in
-                (lot * length..).zip(&mut places).filter(|(_, place)| **place != UNTOUCHED)
+                (tile * length..).zip(&mut places).filter(|(_, place)| **place != UNTOUCHED)
             {
-                let own = self.stratum_of(unit);
+                let own = self.strata.of_unit(unit);
                 if stratum != Some(own) {
-                    close(stratum.replace(own), &mut stratum_total, &mut run);
+                    close(stratum.replace(own), &mut stratum_total, &mut sums);
                 }
                 let total = &mut totals[std::mem::replace(place, UNTOUCHED)..][..width];
-                absorb(total, self.multipliers[own].sqrt(), &mut stratum_total, &mut run.squares);
+                let root = self.strata.scales(own).unit.sqrt();
+                absorb(total, root, &mut stratum_total, &mut sums.squares);
             }
             let totals = ArrayView2::from_shape((totals.len() / stride, stride), &*totals);
-            run.products.add_half_border(totals.expect("whole rows").slice(s![.., ..width]));
+            sums.products.add_half_columns(totals.expect("whole rows").slice(s![.., ..width]));
         }
-        close(stratum, &mut stratum_total, &mut run);
-        run.products.diagonal.assign(&ndarray::aview1(&run.squares[..lead]));
-        run
+        close(stratum, &mut stratum_total, &mut sums);
+        sums.products.diagonal.assign(&ndarray::aview1(&sums.squares[..leading]));
+        sums
     }
 }
 
