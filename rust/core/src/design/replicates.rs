@@ -89,8 +89,8 @@ impl Replicates {
         }
     }
 
-    /// Sums `size` numbers in every chosen replicate, and says which were seen to lose rows. Each worker
-    /// from `start` is given a block, with each set of lanes in turn and that set's sums.
+    /// Sums `size` numbers in every chosen replicate, and says which were seen to lose rows. Each
+    /// worker from `start` gets a block, with each set of lanes in turn and that set's sums.
     pub fn summarise<W: FnMut(Block, &mut LaneReader, &mut [Lanes])>(
         &self,
         rows: &Rows,
@@ -113,7 +113,7 @@ impl Replicates {
         })
     }
 
-    /// Totals of the score blocks' scores with each chosen replicate's weights in place of their own.
+    /// Totals of the score blocks with each chosen replicate's weights in place of their own.
     pub fn totals(
         &self,
         score_blocks: &[ScoreBlock],
