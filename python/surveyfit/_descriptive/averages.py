@@ -7,10 +7,16 @@ import numpy as np
 import polars as pl
 
 from surveyfit._data.plans import Plan, folding
-from surveyfit._engine.statistics.tabulation import Summary, Tabulation
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._engine.statistics.summary import Summary, Tabulation
 from surveyfit._errors import Notes
 from surveyfit._results.thin import most_without_events
 from surveyfit._types import Flags, Floats
+
+# Two sums of the same terms in different orders agree to well within this share.
+_SAME_SPREAD = 1e-9
+# Of p, which 1 - p inherits however small that is.
+_ROUNDING_NEAR_1 = 1e-15
 
 
 def plan_within_0_and_1(column: pl.Series) -> Plan[bool]:
@@ -26,15 +32,16 @@ class Averages(Summary):
 
     @staticmethod
     def of_means(
-        tabulation: Tabulation, title: str, spreads: Floats, bounded: Plan[list[bool]]
+        tabulation: Tabulation, title: str, by_variable: list[Floats], bounded: Plan[list[bool]]
     ) -> "Averages":
-        """`bounded` says of each variable whether it lies within 0 and 1 in all the data."""
-        p = tabulation.estimation.estimates
+        """Each variable has its groups' spreads, and whether all its data lie within 0 and 1."""
+        p, spreads = tabulation.estimation.estimates, tabulation.arrange(by_variable)
+        rounding = np.where(p > 0.5, _ROUNDING_NEAR_1, 0.0)
         # The spread of zeros and ones, and of nothing else between them.
-        shares = np.abs(spreads - p * (1 - p)) <= 1e-9 * spreads + 1e-15 * (p > 0.5)
+        shares = np.abs(spreads - p * (1 - p)) <= _SAME_SPREAD * spreads + rounding
         if (constant := shares & (spreads == 0)).any():
-            pairs = zip(tabulation.statistics, bounded.result(), strict=True)
-            within = tabulation.arrange([np.full(s.estimates.shape, each) for s, each in pairs])
+            pairs = zip(by_variable, bounded.result(), strict=True)
+            within = tabulation.arrange([np.full(s.shape, each) for s, each in pairs])
             shares &= ~constant | (within == 1)
         estimation = replace(tabulation.estimation, probabilities=shares)
         return Averages(replace(tabulation, estimation=estimation), title, spreads)._with(
@@ -55,8 +62,7 @@ class Averages(Summary):
 
     def _without_events(self, estimates: Floats, errors: Floats) -> tuple[Flags, Flags]:
         """Shares of exactly 0 or 1, and other variables that are zero in every row."""
-        stages = self._estimation.domains.design._stages
-        is_sampled = not stages or any(stage.corrections.any() for stage in stages)
+        is_sampled = not AnalysisRows.of(self._estimation.domains.design).is_census
         shares = self._estimation.probabilities
         extreme = shares & ((estimates == 0) | (estimates == 1)) & ~np.isnan(errors) & is_sampled
         return extreme, (estimates == 0) & (errors == 0) & ~extreme & is_sampled

@@ -1,34 +1,24 @@
 """Totals, means, ratios and variances."""
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 import polars as pl
 
-from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, all_of
 from surveyfit._descriptive.averages import Averages, plan_within_0_and_1
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._engine.statistics.tabulation import (
-    Summary,
-    Tabulation,
-    Variables,
-    read_numbers,
-    variable_labels,
-)
-from surveyfit._engine.statistics.totals import (
-    Statistic,
-    divide,
-    plan_means,
-    ratio_from,
-    total_from,
-    totals_by_group,
-)
+from surveyfit._engine.statistics.estimate import estimate, tabulate
+from surveyfit._engine.statistics.summary import Summary
+from surveyfit._engine.statistics.sums import Sums, find_sums, plan_totals
+from surveyfit._engine.statistics.totals import Influence, OfTotals, Ratio, Total, divide
+from surveyfit._engine.statistics.variables import Variables, read_numbers, variable_labels
 from surveyfit._errors import listing
 from surveyfit._types import Column, Floats, Integers
+
+# Of a mean or a mean square, relative to its size: a sum of millions of terms keeps 14 digits.
+_ROUNDING = 1e-14
 
 
 def total(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
@@ -39,39 +29,32 @@ def total(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
         y: A numeric or Boolean column, or a list of them. Each uses all its own rows.
         by: Columns whose combinations are the groups.
     """
-    columns = read_numbers(design, y)
-    measures = [[Measure("value", column)] for column in columns]
-    found = zip(totals_by_group(design, by, measures), measures, strict=True)
-    totals = [total_from(where, own[0], sums) for (where, sums), own in found]
-    return Averages(_tabulate(totals, y, columns), _title("Total", columns))._with(_kind="Total")
+    sample = AnalysisRows.of(design)
+    columns = read_numbers(sample, y)
+    totals = [Total(column.name, [Measure("value", column)]) for column in columns]
+    found = estimate(sample, totals, by=by, labels=variable_labels(y, columns))
+    return Averages(found, _title("Total", columns))._with(_kind="Total")
 
 
 def mean(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
     """Estimate population means, with design effects. The arguments are those of `total`."""
-    columns = read_numbers(design, y)
-    means = _ratios(design, by, columns, ONE)
-    planned = all_of(map(_plan_spread, means))
+    sample = AnalysisRows.of(design)
+    columns = read_numbers(sample, y)
+    # The two halves of `estimate`, so that the spreads about the means share its second pass.
+    means = find_sums(sample, [Ratio(c.name, [Measure("value", c)]) for c in columns], by)
+    spreads = all_of(map(_plan_spread, means, columns))
     bounded = all_of(map(plan_within_0_and_1, columns))
-    tabulation = _tabulate(means, y, columns, planned, bounded)
-    spreads = [
-        # A constant has only the rounding error of its mean as a spread.
-        np.where(spread.estimates > (1e-14 * each.estimates) ** 2, spread.estimates, 0.0)
-        for each, spread in zip(means, planned.result(), strict=True)
-    ]
-    return Averages.of_means(
-        tabulation, _title("Mean", columns), tabulation.arrange(spreads), bounded
-    )
+    found = tabulate(means, variable_labels(y, columns), alongside=[spreads, bounded])
+    return Averages.of_means(found, _title("Mean", columns), spreads.result(), bounded)
 
 
 def variance(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
     """Estimate population variances, with the factor n/(n-1). Arguments are those of `total`."""
-    columns = read_numbers(design, y)
-    means = _ratios(design, by, columns, ONE)
-    planned = (Plan(_variance, _plan_spread(each), each.where.plan_sizes()) for each in means)
-    variances = all_of(planned).result()
-    return Summary(_tabulate(variances, y, columns), _title("Variance", columns))._with(
-        _kind="Variance"
-    )
+    sample = AnalysisRows.of(design)
+    columns = read_numbers(sample, y)
+    variances = [Variance(column) for column in columns]
+    found = estimate(sample, variances, by=by, labels=variable_labels(y, columns))
+    return Summary(found, _title("Variance", columns))._with(_kind="Variance")
 
 
 def ratio(
@@ -85,49 +68,44 @@ def ratio(
         denominator: One column.
         by: Columns whose combinations are the groups.
     """
-    columns = read_numbers(design, numerator)
-    below = numeric(
-        evaluate_described(design._data, denominator, "the denominator"), "the denominator"
-    )
-    ratios = _ratios(design, by, columns, Measure("value", below))
-    return Averages(
-        _tabulate(ratios, numerator, columns), f"{_title('Ratio', columns)} to {below.name}"
-    )._with(_kind="Ratio")
+    sample = AnalysisRows.of(design)
+    columns, below = read_numbers(sample, numerator), sample.numbers(denominator, "the denominator")
+    ratios = [Ratio(c.name, [Measure("value", c)], Measure("value", below)) for c in columns]
+    found = estimate(sample, ratios, by=by, labels=variable_labels(numerator, columns))
+    return Averages(found, f"{_title('Ratio', columns)} to {below.name}")._with(_kind="Ratio")
 
 
-def _ratios(
-    design: BaseDesign, by: By, columns: list[pl.Series], denominator: Measure
-) -> list[Statistic]:
-    measures = [[Measure("value", column), denominator] for column in columns]
-    found = zip(totals_by_group(design, by, measures), measures, strict=True)
-    return [ratio_from(where, own, totals) for (where, totals), own in found]
+class Variance(OfTotals):
+    """(Σwd²/N - (Σwd/N)²)·n/(n - 1), for deviations d from the mean under the main weights.
+
+    The second term puts each replicate's squares about its own mean.
+    """
+
+    def __init__(self, y: pl.Series) -> None:
+        super().__init__(y.name, [Measure("deviation", y), Measure("squared_deviation", y), ONE])
+
+    def value(self, totals: Floats, sizes: Integers) -> Floats:
+        shift, square = np.split(divide(totals[..., :2], totals[..., 2:]), 2, axis=-1)
+        spread = square - shift**2
+        is_constant = np.abs(spread) < _ROUNDING * square
+        return np.where(is_constant, 0.0, spread) * divide(sizes, sizes - 1)
+
+    def influence(self, totals: Floats, sizes: Integers) -> Influence:
+        """That of the mean square alone, as Σwd is zero."""
+        factors = divide(sizes, sizes - 1)[:, 0]
+        return Influence.of_ratios(self.measures[1:], totals[:, 1:], factors)
 
 
-def _plan_spread(means: Statistic) -> Plan[Statistic]:
-    centres = np.nan_to_num(means.estimates[:, 0])
-    return plan_means(
-        means.where, [Measure("squared_deviation", means.measures[0].values, centres)]
-    )
+def _plan_spread(means: Sums, y: pl.Series) -> Plan[Floats]:
+    """The weighted mean squared deviation in each group."""
 
+    def spread(squares: Floats) -> Floats:
+        found = divide(squares, means.totals[:, -1:])
+        # A constant has only the rounding error of its mean as a spread.
+        return np.where(found > (_ROUNDING * means.estimates) ** 2, found, 0.0)
 
-def _variance(spread: Statistic, sizes: Integers) -> Statistic:
-    factors = divide(sizes, sizes - 1)
-    squares = spread.measures[0]
-    shifts = Measure("deviation", squares.values, squares.parameters)
-    return spread.scaled(factors, [squares, shifts, ONE], partial(_replicate_variances, factors))
-
-
-def _replicate_variances(factors: Floats, totals: Floats) -> Floats:
-    """Each replicate's squares are taken about its own mean."""
-    second, first = (divide(totals[..., k], totals[..., 2]) for k in (0, 1))
-    return (second - first**2) * factors
-
-
-def _tabulate(
-    statistics: list[Statistic], y: Variables, columns: list[pl.Series], *alongside: Plan[Any]
-) -> Tabulation:
-    names = [column.name for column in columns]
-    return Tabulation.of(statistics, names, variable_labels(y, columns), *alongside)
+    squares = Measure("squared_deviation", y, np.nan_to_num(means.estimates[:, 0]))
+    return Plan(spread, plan_totals(means.sample, [squares]))
 
 
 def _title(what: str, columns: list[pl.Series]) -> str:

@@ -1,30 +1,30 @@
 """The share of each level of a variable."""
 
 from dataclasses import replace
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import map_batches
-from surveyfit._data.coding import MISSING, Categories, Codes, labels
-from surveyfit._data.groups import By, Groups
+from surveyfit._data.coding import Categories, Codes, labels
+from surveyfit._data.groups import By
 from surveyfit._data.measures import Measure
-from surveyfit._data.plans import all_of
-from surveyfit._descriptive.intervals import INTERVALS, Shares
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._engine.statistics.tabulation import (
-    Summary,
-    Tabulation,
+from surveyfit._engine.statistics.estimate import estimate
+from surveyfit._engine.statistics.shares import INTERVALS, Interval, Proportions
+from surveyfit._engine.statistics.totals import Ratio
+from surveyfit._engine.statistics.variables import (
     Variables,
+    all_levels,
     read_variables,
     variable_labels,
 )
-from surveyfit._engine.statistics.totals import GroupedRows, plan_means
-from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._types import Flags, Floats, Indices
+from surveyfit._errors import listing
 
-MOST_LEVELS = 1_000
+Missing = Literal["drop", "level"]
 
 
 def proportion(
@@ -32,10 +32,10 @@ def proportion(
     y: Variables,
     *,
     by: By = None,
-    interval: str = "logit",
-    missing: str = "drop",
+    interval: Interval = "logit",
+    missing: Missing = "drop",
     reliability: bool = False,
-) -> "Proportions":
+) -> Proportions:
     """Estimate the share of each level, among the rows where the variable is known.
 
     Every group gets a row for every level in the whole sample, or of an Enum.
@@ -51,22 +51,22 @@ def proportion(
         reliability: Add the verdict of the NCHS Data Presentation Standards for Proportions.
     """
     one_of("interval", interval, INTERVALS)
-    counts_missing = one_of("missing", missing, ("drop", "level")) == "level"
-    columns = read_variables(design, y)
-    groups = Groups.of(design._data, by)
+    counts_missing = one_of("missing", missing, get_args(Missing)) == "level"
+    sample = AnalysisRows.of(design)
+    columns = read_variables(sample, y)
     coded = [_levels(each, counts_missing) for each in Categories.of_each(columns)]
-    shares = all_of(
-        plan_means(GroupedRows.of(design, groups, [], [codes]), [Measure("levels", codes)])
-        for codes, _ in coded
-    ).result()
+    names = [column.name for column in columns]
+    shares = [
+        Ratio(name, [Measure("levels", codes)])
+        for name, (codes, _) in zip(names, coded, strict=True)
+    ]
     levels = _in_one_type([each for _, each in coded])
     keys = [
         *variable_labels(y, columns, [len(each) for each in levels]),
         pl.concat(levels).alias("level"),
     ]
-    names = [column.name for column in columns]
     title = f"Proportions of {listing(names)} ({interval} intervals)"
-    return Proportions(Tabulation.of(shares, names, keys), title, interval, reliability)
+    return Proportions(estimate(sample, shares, by=by, labels=keys), title, interval, reliability)
 
 
 def _levels(factor: Categories, counts_missing: bool) -> tuple[Codes, pl.Series]:
@@ -99,67 +99,3 @@ def _in_one_type(levels: list[pl.Series]) -> list[pl.Series]:
     return [
         t.extend_constant(None, each.null_count()) for t, each in zip(texts, levels, strict=True)
     ]
-
-
-def all_levels(factor: Categories) -> tuple[Codes, pl.Series]:
-    """Codes and their levels, with those that the type declares but no row has."""
-    column, codes = factor.series, factor.codes
-    levels = codes.labels_in(column)
-    if isinstance(column.dtype, pl.Enum | pl.Boolean):
-        every = column.dtype.categories if isinstance(column.dtype, pl.Enum) else [False, True]
-        if len(every) > codes.count:
-            levels = pl.Series(every, dtype=column.dtype)
-            codes = replace(codes, values=map_batches(_declared_codes, column), count=len(levels))
-    if not 0 < codes.count <= MOST_LEVELS:
-        raise SurveyError(
-            f"Column {column.name!r} has {codes.count:,} levels, and a table takes 1 to "
-            f"{MOST_LEVELS:,}. If it is a measurement, bin it or estimate its mean."
-        )
-    return codes, levels
-
-
-def _declared_codes(column: pl.Series) -> Indices:
-    return column.to_physical().cast(pl.UInt32).fill_null(MISSING).to_numpy()
-
-
-class Proportions(Summary):
-    """Shares of levels."""
-
-    def __init__(
-        self, tabulation: Tabulation, title: str, interval: str, reliability: bool
-    ) -> None:
-        self._method, self._has_verdicts = interval, reliability
-        p = tabulation.estimation.estimates
-        super().__init__(tabulation, title, p * (1 - p))
-
-    def _shares(self) -> Shares:
-        return Shares(self._estimates, self._errors, self._df, self._sizes)
-
-    def _interval(
-        self, estimates: Floats, errors: Floats, df: Floats, confidence: float
-    ) -> tuple[Floats, Floats]:
-        return Shares(estimates, errors, df, self._sizes).limits(self._method, confidence)
-
-    def _lacks_events(self) -> Flags:
-        return self._shares().extreme
-
-    def _settings(self) -> dict[str, str]:
-        return super()._settings() | {"Interval": self._method}
-
-    def _extra_columns(self) -> list[pl.Series]:
-        verdicts = [self._shares().reliability()] if self._has_verdicts else []
-        return [*super()._extra_columns(), *verdicts]
-
-    def _report_gaps(self, notes: Notes) -> None:
-        super()._report_gaps(notes)
-        self._report(
-            notes,
-            self._shares().extreme,
-            "The share of {} is exactly 0 or 1, so its standard error is unreliable. It has a "
-            "one-sided Korn-Graubard interval, from the group's own number of rows.",
-        )
-        self._report(
-            notes,
-            np.abs(self._estimates - 0.5) > 0.5,
-            "Negative weights put the share of {} outside 0 to 1, so only a Wald interval exists.",
-        )

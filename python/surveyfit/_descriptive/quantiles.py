@@ -2,39 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._arguments import as_numbers, number, one_of
+from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import Measure
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.concentration import ROUNDING
-from surveyfit._design.variance import Replicated, Uncertainty, standard_errors
-from surveyfit._engine.statistics.tabulation import (
-    Summary,
-    Tabulation,
-    Variables,
-    read_numbers,
-    variable_labels,
-)
-from surveyfit._engine.statistics.totals import (
-    NUMBERS_PER_ESTIMATE,
-    GroupedRows,
-    divide,
-    plan_means,
-)
-from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._design.variance import standard_errors
+from surveyfit._engine.statistics.estimate import tabulate
+from surveyfit._engine.statistics.summary import Summary, Tabulation
+from surveyfit._engine.statistics.sums import NUMBERS_PER_ESTIMATE, Sums, with_known
+from surveyfit._engine.statistics.totals import Ratio, divide
+from surveyfit._engine.statistics.variables import Variables, read_numbers, variable_labels
+from surveyfit._engine.statistics.variables import read_quantiles as read_quantiles
+from surveyfit._errors import Notes, listing
 from surveyfit._memory import require_room
-from surveyfit._results.combining import Combinable
-from surveyfit._results.contrasts import combine
+from surveyfit._results.combining import rescaled
 from surveyfit._results.distributions import t_multiplier
-from surveyfit._types import Flags, Floats
+from surveyfit._types import Flags, Floats, Integers
+
+Rule = Literal["lower", "midpoint", "linear"]
+QuantileInterval = Literal["woodruff", "observed_share"]
 
 
 @in_memory
@@ -44,8 +39,8 @@ def quantile(
     quantiles: float | Sequence[float],
     *,
     by: By = None,
-    rule: str = "lower",
-    interval: str = "woodruff",
+    rule: Rule = "lower",
+    interval: QuantileInterval = "woodruff",
 ) -> "Quantiles":
     """Estimate quantiles.
 
@@ -61,57 +56,46 @@ def quantile(
             "observed_share" centres it on the share at or below the estimate, as R does, and
             undercovers on heaped data.
     """
-    one_of("rule", rule, ("lower", "midpoint", "linear"))
-    one_of("interval", interval, ("woodruff", "observed_share"))
+    one_of("rule", rule, get_args(Rule))
+    one_of("interval", interval, get_args(QuantileInterval))
     wanted = read_quantiles(quantiles)
-    columns = read_numbers(design, y)
-    groups = Groups.of(design._data, by)
+    sample = AnalysisRows.of(design)
+    columns, groups = read_numbers(sample, y), Groups.of(sample.data, by)
     count = groups.count * len(wanted) * len(columns)
     require_room([count, NUMBERS_PER_ESTIMATE], f"A table of {count:,} quantiles")
     asked = np.tile(wanted, (groups.count, 1))
     distributions, shares = [], []
     for column in columns:
-        where = GroupedRows.of(design, groups, [column])
-        distributions.append(_core.distributions(column, design._weights, where.rows, groups.codes))
+        own = with_known(replace(sample, groups=groups), [Measure("value", column)])
+        distributions.append(_core.distributions(column, own.weights, own.rows, groups.codes))
         estimates = _core.invert_distributions(distributions[-1], asked, rule)
-        shares.append(
-            plan_means(where, [Measure("at_most", column, q.copy()) for q in estimates.T]).result()
-        )
+        below = [Measure("at_most", column, limits.copy()) for limits in estimates.T]
+        shares.append(Sums.plan(own, Ratio(column.name, below)).result())
 
     names = [column.name for column in columns]
     keys = variable_labels(y, columns, len(wanted))
     keys.append(pl.Series("quantile", np.tile(wanted, len(columns))))
-    tabulation = Tabulation.of(shares, names, keys)
-    inverse = _Inverse(distributions, tabulation, rule)
+    tabulation = tabulate(shares, keys)
+    inverse = _Inverse(distributions, asked.shape, tabulation.order, rule)
     return Quantiles(
         tabulation, inverse, tabulation.arrange([asked] * len(columns)), interval, listing(names)
     )
 
 
-def read_quantiles(quantiles: Any) -> Floats:
-    wanted = [
-        number("quantiles", q, "from 0 to 1", lambda q: 0 <= q <= 1) for q in as_numbers(quantiles)
-    ]
-    if not wanted:
-        raise SurveyError("quantiles is empty. Give one or more, such as [0.25, 0.5, 0.75].")
-    return np.array(wanted)
-
-
 @dataclass(frozen=True)
 class _Inverse:
     distributions: "list[_core.Distributions]"
-    tabulation: Tabulation
-    rule: str
+    shape: tuple[int, ...]
+    """Groups by quantiles."""
+    order: Integers
+    rule: Rule
 
     def __call__(self, shares: Floats) -> Floats:
         """The value at which each row's distribution function reaches its share."""
-        shape = self.tabulation.statistics[0].estimates.shape
-        grids = np.full((len(self.distributions), *shape), np.nan)
-        grids.ravel()[self.tabulation.order] = shares
+        grids = np.full((len(self.distributions), *self.shape), np.nan)
+        grids.ravel()[self.order] = shares
         pairs = zip(self.distributions, grids, strict=True)
-        return self.tabulation.arrange(
-            [_core.invert_distributions(*pair, self.rule) for pair in pairs]
-        )
+        return np.take([_core.invert_distributions(*pair, self.rule) for pair in pairs], self.order)
 
 
 class Quantiles(Summary):
@@ -124,7 +108,12 @@ class Quantiles(Summary):
     )
 
     def __init__(
-        self, shares: Tabulation, inverse: _Inverse, asked: Floats, interval: str, names: str
+        self,
+        shares: Tabulation,
+        inverse: _Inverse,
+        asked: Floats,
+        interval: QuantileInterval,
+        names: str,
     ) -> None:
         found = shares.estimation
         self._method, self._subject = interval, f"Quantiles of {names} ({inverse.rule} rule"
@@ -194,23 +183,5 @@ class Quantiles(Summary):
                 "The values are heaped around {}, where this interval covers too seldom. "
                 "Use interval='woodruff'.",
             )
-        if isinstance(self._of_shares, Replicated):
-            self._of_shares.report_undefined(self._row_names, notes)
-
-
-def rescaled(shares: Uncertainty, slopes: Floats, variances: Floats) -> Uncertainty:
-    """Of estimates that each move with a share, by their slope."""
-    return Combinable(
-        variances,
-        partial(_covariance, shares, slopes),
-        partial(_combined_covariance, shares, slopes),
-    )
-
-
-def _covariance(shares: Uncertainty, slopes: Floats) -> Floats:
-    return shares.covariance() * np.outer(slopes, slopes)
-
-
-def _combined_covariance(shares: Uncertainty, slopes: Floats, jacobian: Floats) -> Floats:
-    chained = jacobian * np.nan_to_num(slopes)
-    return shares.transformed(partial(combine, chained), chained).covariance()
+        if replicated := self._of_shares.replicated():
+            replicated.report_undefined(self._row_names, notes)

@@ -2,28 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
-from surveyfit._data.groups import Groups
 from surveyfit._data.measures import Measure
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import nullable
-from surveyfit._engine.statistics.tabulation import Tabulation, read_numbers
-from surveyfit._engine.statistics.totals import GroupedRows, plan_means
+from surveyfit._engine.statistics.estimate import estimate
+from surveyfit._engine.statistics.sums import Sums
+from surveyfit._engine.statistics.totals import Ratio
+from surveyfit._engine.statistics.variables import read_numbers
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.estimates import Estimation, TestedEstimates
 from surveyfit._results.tests import TestResult, Tests, rao_scott_test, wald_test
 from surveyfit._types import Column, Floats, Integers
+
+Errors = Literal["independent", "ar1"]
+PanelMethod = Literal["ols", "gls"]
 
 MOST_WAVES = 20
 # Estimated weights for q covariances on m degrees of freedom leave the errors' variance too small
 # by a factor near (1 - q/m)². At a tenth, a 95% interval still covers about 92% of the time.
 _GLS_DF_PER_COVARIANCE = 10
 _CORRELATIONS = np.linspace(-0.999, 0.999, 101)
+# An eigenvalue below this share of the largest is the rounding of a zero.
+_SINGULAR = 1e-11
+# So is a difference below this share of a variance.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,7 @@ class _Structure:
             variances = np.linalg.lstsq(
                 self.whitening @ self.columns(rho), self.whitening @ covariances
             )[0]
-            theta = np.append(variances, [rho] * self.serial)
+            theta = np.append(variances, [rho] if self.serial else [])
             gaps = self.whitening @ (covariances - self.fitted(theta))
             return (
                 theta,
@@ -62,7 +72,7 @@ class _Structure:
                 float(gaps @ self.whitening @ self.slopes(theta)[:, -1]),
             )
 
-        unknown = np.full(2 + self.serial, np.nan)
+        unknown = np.full(3 if self.serial else 2, np.nan)
         if not np.isfinite(covariances).all():
             return unknown
         if not self.serial:
@@ -99,7 +109,11 @@ class PanelFit(TestedEstimates):
 
 @in_memory
 def panel_covariance(
-    design: BaseDesign, waves: Sequence[Column], *, errors: str = "independent", method: str = "ols"
+    design: BaseDesign,
+    waves: Sequence[Column],
+    *,
+    errors: Errors = "independent",
+    method: PanelMethod = "ols",
 ) -> PanelFit:
     """Fit y = the wave's mean + a person's intercept + an error, to the waves' covariances.
 
@@ -110,31 +124,30 @@ def panel_covariance(
         method: "ols", or "gls" on the covariances' design-based covariance, which is biased
             downwards unless the degrees of freedom are many.
     """
-    serial = one_of("errors", errors, ("independent", "ar1")) == "ar1"
-    one_of("method", method, ("ols", "gls"))
-    columns, groups = read_numbers(design, waves), Groups((), None)
-    if not 2 + serial <= len(columns) <= MOST_WAVES:
+    serial = one_of("errors", errors, get_args(Errors)) == "ar1"
+    one_of("method", method, get_args(PanelMethod))
+    sample = AnalysisRows.of(design)
+    columns = read_numbers(sample, waves)
+    terms = ["var(person)", "var(residual)", *(["rho"] if serial else [])]
+    if not len(terms) <= len(columns) <= MOST_WAVES:
         raise SurveyError(
-            f"errors={errors!r} takes {2 + serial} to {MOST_WAVES} waves, not {len(columns)}."
+            f"errors={errors!r} takes {len(terms)} to {MOST_WAVES} waves, not {len(columns)}."
         )
-    names, where = [column.name for column in columns], GroupedRows.of(design, groups, columns)
-    design._require_rows(where.rows, listing(names))
-    means = (
-        plan_means(where, [Measure("value", column) for column in columns]).result().estimates[0]
-    )
+    names, sample = [column.name for column in columns], sample.complete(columns)
+    of_waves = Ratio(listing(names), [Measure("value", column) for column in columns])
+    [means] = Sums.plan(sample, of_waves).result().estimates
     centred = [column.cast(pl.Float64) - mean for column, mean in zip(columns, means, strict=True)]
     first, second = np.triu_indices(len(columns))
-    products = plan_means(
-        where,
-        [Measure("value", centred[a] * centred[b]) for a, b in zip(first, second, strict=True)],
-    ).result()
-    tabulation = Tabulation.of([products], names[:1], [])
+    products = [
+        Measure("value", centred[a] * centred[b]) for a, b in zip(first, second, strict=True)
+    ]
+    tabulation = estimate(sample, Ratio(listing(names), products), whole_covariance=True)
     found, covariance = tabulation.estimation, tabulation.estimation.uncertainty.covariance()
 
     whitening = np.eye(len(first))
     if method == "gls":
         sizes, vectors = np.linalg.eigh(np.nan_to_num(covariance))
-        if sizes[0] <= 1e-11 * sizes[-1]:
+        if sizes[0] <= _SINGULAR * sizes[-1]:
             raise SurveyError(
                 f"The design has too few degrees of freedom to weight {len(first)} covariances. "
                 "Use method='ols'."
@@ -143,8 +156,8 @@ def panel_covariance(
     structure = _Structure(second - first, serial, whitening)
     theta = structure.fit(found.estimates)
     if (
-        abs(theta[1]) <= 1e-10 * abs(theta[0])
-        or np.ptp(found.estimates) <= 1e-10 * found.estimates[0]
+        abs(theta[1]) <= _ROUNDING * abs(theta[0])
+        or np.ptp(found.estimates) <= _ROUNDING * found.estimates[0]
     ):
         raise SurveyError(
             f"{listing(names)} differ only by constants, so they have no errors to model."
@@ -165,7 +178,7 @@ def panel_covariance(
             "are too small and the test of fit rejects too often. Use method='ols'."
         )
     estimation = Estimation(
-        [pl.Series("term", ["var(person)", "var(residual)", "rho"][:count])],
+        [pl.Series("term", terms)],
         theta,
         found.uncertainty.transformed(structure.fit, np.linalg.pinv(slopes) @ whitening),
         found.domains.repeated(count),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.variance import OnDemand
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import nullable
@@ -54,7 +55,7 @@ def pool(results: Iterable[Estimates]) -> "Pooled":
 
 def _report_unlike_settings(results: list[Estimates], notes: Notes) -> None:
     def settings(result: Estimates) -> dict[str, str]:
-        height = result._estimation.domains.design._data.height
+        height = AnalysisRows.of(result._estimation.domains.design).data.height
         return result._settings() | {"Rows of data": f"{height:,}"}
 
     first = settings(results[0])

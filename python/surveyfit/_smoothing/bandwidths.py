@@ -1,7 +1,7 @@
 """Default ranges and plug-in bandwidths. Far outliers affect neither."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import Legendre
@@ -23,7 +23,7 @@ def central_range(scatter: Scatter, tail: float) -> tuple[float, float]:
 
     Outliers lie over ten interquartile ranges beyond the quartiles.
     """
-    x = np.sort(take(scatter.x, scatter.design._with_main_weight(scatter.rows)))
+    x = np.sort(take(scatter.x, scatter.sample.weighted))
     for share in (0.25, 0.1, 0.01, 0.0):
         low, high = x[int(share * len(x))], x[-1 - int(share * len(x))]
         if low < high:
@@ -52,7 +52,7 @@ class _Pilot:
         width = (limits[1] - limits[0]) / _PILOT_BINS
         lattice = Lattice.covering(np.array(limits[:1]), np.array(limits[1:]), width)
         moments = Moments(lattice, (2, 1, 1), scatter.x, scatter.y, scatter.centre)
-        weights = scatter.design._weights
+        weights = scatter.sample.weights
         weighted = scatter.totals(moments, weights)
         squared = scatter.totals(moments, map_batches(np.square, weights))
         used = weighted[:, 0] > 0
@@ -126,7 +126,7 @@ def density_bandwidth(
     scatter: Scatter, limits: tuple[float, float], kernel: Kernel, dimensions: int
 ) -> float:
     """Silverman's rule, with a weighted spread and Kish's effective size."""
-    pilot = _Pilot.of(Scatter(scatter.design, scatter.rows, scatter.x), limits)
+    pilot = _Pilot.of(replace(scatter, y=None), limits)
     shares = pilot.weighted[:, 0] / pilot.weighted[:, 0].sum()
     deviation = math.sqrt(shares @ (pilot.x - shares @ pilot.x) ** 2)
     lower, upper = pilot.x[np.searchsorted(np.cumsum(shares), [0.25, 0.75])]

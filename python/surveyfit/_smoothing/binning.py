@@ -11,8 +11,8 @@ from surveyfit import _core, _kernels
 from surveyfit._data.batches import by_batch
 from surveyfit._data.coding import Codes
 from surveyfit._data.rows import count_rows
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import side_by_side
 from surveyfit._errors import SurveyError
@@ -22,6 +22,10 @@ from surveyfit._types import Floats, Integers, Numbers, Rows
 
 MOST_BINS = 2_000_000
 _NUMBERS_PER_BATCH = 1 << 22
+# The kernels sum this many replicates at a time.
+_LANES = 16
+# Relative to x. A narrower bin would hold only a few thousand distinct floats.
+_NARROWEST_BIN = 1e-12
 
 
 @dataclass(frozen=True)
@@ -90,8 +94,8 @@ class Scatter:
     y: pl.Series | None = None
 
     @cached_property
-    def domain(self) -> Domains:
-        return Domains.of(self.design, [(self.rows, None)])
+    def sample(self) -> AnalysisRows:
+        return AnalysisRows(self.design, self.rows)
 
     @cached_property
     def centre(self) -> float:
@@ -99,15 +103,13 @@ class Scatter:
         firsts = [0.0] if self.y is None else by_batch(_first_value, self.y, self.rows)
         return next(first for first in firsts if first is not None)
 
-    def lattice(
-        self, points: Floats, kernel: Kernel, bandwidth: float, reaches: int = 1
-    ) -> Lattice:
-        """The bins within some multiple of the kernel's reach of the sorted `points`."""
-        span, radius = _kernels.column_range(self.x, self.rows), reaches * kernel.reach * bandwidth
+    def lattice(self, points: Floats, kernel: Kernel, bandwidth: float, radii: int = 1) -> Lattice:
+        """The bins within some multiple of the kernel's radius of the sorted `points`."""
+        extent, radius = _kernels.column_range(self.x, self.rows), radii * kernel.radius * bandwidth
         # Data much narrower than the kernel would all fall in one bin, and lose digits there.
-        width = kernel.bin_width(min(bandwidth, (span.max - span.min) * 2 or bandwidth))
-        lows, highs = (np.clip(points + side, span.min, span.max) for side in (-radius, radius))
-        if width < 1e-12 * max(abs(lows[0]), abs(highs[-1])):
+        width = kernel.bin_width(min(bandwidth, (extent.max - extent.min) * 2 or bandwidth))
+        lows, highs = (np.clip(points + side, extent.min, extent.max) for side in (-radius, radius))
+        if width < _NARROWEST_BIN * max(abs(lows[0]), abs(highs[-1])):
             raise SurveyError(
                 f"The bandwidth {bandwidth:g} is lost in the rounding of {self.x.name!r}. "
                 "Widen it, or subtract a constant from the column."
@@ -118,7 +120,7 @@ class Scatter:
         return Moments(lattice, orders, self.x, self.y, self.centre)
 
     def score_block(self, moments: Moments) -> _core.ScoreBlock:
-        return _kernels.moment_scores(moments, self.rows, self.design._weights)
+        return _kernels.moment_scores(moments, self.rows, self.sample.weights)
 
     def totals(self, moments: Moments, weights: Floats | None) -> Floats:
         """By bin and moment."""
@@ -126,7 +128,7 @@ class Scatter:
         return _kernels.cell_totals([score_block]).reshape(-1, sum(moments.orders))
 
     def bin_counts(self, lattice: Lattice) -> Floats:
-        weighted = self.design._with_main_weight(self.rows)
+        weighted = self.sample.weighted
         score_block = _kernels.moment_scores(Moments(lattice, (1, 0, 0), self.x), weighted, None)
         return _kernels.cell_totals([score_block])[0]
 
@@ -142,18 +144,19 @@ def in_replicates(
     replicates: Replicates,
     score_blocks: list[_core.ScoreBlock],
     estimate: Callable[[Floats], Floats],
-    design: BaseDesign | None = None,
+    divided_by: Floats | None = None,
 ) -> Floats:
     """Apply `estimate` to the score blocks' totals, side by side, with a row for each replicate.
 
-    With a `design`, blocks after the first divide by its weights, and so gain nothing from their
+    Blocks after the first may be `divided_by` the main weights, and so gain nothing from their
     calibration.
     """
     parts = [(replicates, side_by_side(score_blocks))]
-    if design is not None:
-        unadjusted = replicates.as_factors().times(design._weights)
+    if divided_by is not None:
+        unadjusted = replicates.as_factors().times(divided_by)
         parts = [(replicates, score_blocks[:1]), (unadjusted, side_by_side(score_blocks[1:]))]
-    batch = max(16, _NUMBERS_PER_BATCH // sum(placed[-1].end for _, placed in parts) // 16 * 16)
+    width = sum(placed[-1].end for _, placed in parts)
+    batch = _LANES * max(1, _NUMBERS_PER_BATCH // width // _LANES)
     estimates = []
     for start in range(0, replicates.count or 1, batch):
         chosen = range(start, min(start + batch, replicates.count))

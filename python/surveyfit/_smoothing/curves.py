@@ -24,6 +24,9 @@ _BAND_DRAWS = 20_000
 _MANY_DF = 30
 # With fewer, a simultaneous band would be hundreds of standard errors wide.
 _FEWEST_DF = 2
+_BANDWIDTHS_SHOWN = 12
+# A direction of the correlations with less variance than this cannot move the largest t.
+_NEGLIGIBLE = 1e-8
 
 Bandwidth = float | tuple[float, float]
 
@@ -84,14 +87,15 @@ class Curves(Estimates):
             estimation, df=np.minimum(estimation.df, own), probabilities=probabilities
         )
         facts = sample.facts()
-        if isinstance(estimation.uncertainty, Replicated) and sample.design._replicates is None:
+        if isinstance(estimation.uncertainty, Replicated) and sample.replicates is None:
             facts["Standard errors"] = estimation.uncertainty.replicates.describe()
         widths = [curve.bandwidth for curve in curves.values() if curve and curve.bandwidth]
         if widths:
             shown = dict.fromkeys(
                 " by ".join(f"{h:.4g}" for h in np.ravel(each)) for each in widths
             )
-            facts["Bandwidth"] = ", ".join(list(shown)[:12]) + ", ..." * (len(shown) > 12)
+            more = ", ..." if len(shown) > _BANDWIDTHS_SHOWN else ""
+            facts["Bandwidth"] = ", ".join(list(shown)[:_BANDWIDTHS_SHOWN]) + more
         facts["Band"] = "pointwise" if band_seed is None else "simultaneous along each curve"
         super().__init__(estimation, title, facts, notes)
 
@@ -143,7 +147,7 @@ def _largest_t(covariance: Floats, df: float, confidence: float, seed: int) -> f
     """A quantile of the largest |t| along a curve, simulated from the multivariate t."""
     errors = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    kept = values > 1e-8
+    kept = values > _NEGLIGIBLE
     random = np.random.default_rng(seed)
     roots = vectors[:, kept] * np.sqrt(values[kept])
     largest = np.abs(random.standard_normal((_BAND_DRAWS, kept.sum())) @ roots.T).max(axis=1)

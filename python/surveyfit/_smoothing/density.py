@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -16,25 +16,27 @@ from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.variance import Replicated
 from surveyfit._display import canvas
 from surveyfit._display.charts import draw_contours
-from surveyfit._engine.statistics.tabulation import Summary, as_labelled, read_numbers
+from surveyfit._engine.statistics.summary import Summary
 from surveyfit._engine.statistics.totals import divide
+from surveyfit._engine.statistics.variables import as_labelled, read_numbers
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._results.blocks import GroupEstimates
 from surveyfit._smoothing.bandwidths import central_range, density_bandwidth
 from surveyfit._smoothing.binning import Lattice, Moments, Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label
 from surveyfit._smoothing.inputs import GRID_POINTS
-from surveyfit._smoothing.kernel_means import KernelLinearisation
-from surveyfit._smoothing.kernels import Kernel
+from surveyfit._smoothing.kernel_means import KernelLinearisation, at_points
+from surveyfit._smoothing.kernels import Kernel, KernelName
 from surveyfit._smoothing.local import LocalFits
 from surveyfit._smoothing.smoothed_quantiles import smoothed_quantiles
 from surveyfit._types import Column, Floats, Integers, Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+BiasAdjustment = Literal["analytic", "bootstrap"]
 
 PLANE_POINTS = 51
 MOST_PLANE_CELLS = 65_536
@@ -46,10 +48,10 @@ def density(
     x: Column | Sequence[Column],
     *,
     bandwidth: float | Sequence[float] | None = None,
-    kernel: str = "gaussian",
+    kernel: KernelName = "gaussian",
     at: Any = None,
     by: By = None,
-    bias_adjustment: str | None = None,
+    bias_adjustment: BiasAdjustment | None = None,
     bin_width: float = 0.0,
 ) -> "Density":
     """Estimate a population density, with standard errors.
@@ -68,7 +70,8 @@ def density(
             the Gaussian kernel, and may go below zero in the tails.
         bin_width: For a bias adjustment, the width of the classes if x holds their midpoints.
     """
-    described = read_numbers(design, x)
+    sample, notes = AnalysisRows.of(design), Notes()
+    described = read_numbers(sample, x)
     columns, names = as_labelled(x, described), [column.name for column in described]
     if len(columns) > 2 or len({column.name for column in columns}) < len(columns):
         raise SurveyError(f"A density takes one column or two different ones, not {x!r}.")
@@ -76,11 +79,11 @@ def density(
     widths = _read_bandwidths(bandwidth, len(columns))
     classes = number("bin_width", bin_width, "0 or more", lambda b: 0 <= b < math.inf)
     if bias_adjustment is not None:
-        one_of("bias_adjustment", bias_adjustment, ("analytic", "bootstrap"))
+        one_of("bias_adjustment", bias_adjustment, get_args(BiasAdjustment))
         if plain.is_compact or len(columns) > 1:
             raise SurveyError("bias_adjustment needs one column and kernel='gaussian'.")
     points = _read_pairs(at, columns) if len(columns) == 2 else [read_points(at)]
-    sample, notes = AnalysisRows.of(design).complete(columns, by), Notes()
+    sample = sample.complete(columns, by)
 
     def estimate(rows: Rows) -> Curve:
         scatters = [Scatter(design, rows, column) for column in columns]
@@ -191,7 +194,7 @@ def _resolve(
     return np.linspace(low - margin, high + margin, count) if at is None else at, width
 
 
-def _adjusted(kernel: Kernel, adjustment: str | None, classes: float) -> Kernel:
+def _adjusted(kernel: Kernel, adjustment: BiasAdjustment | None, classes: float) -> Kernel:
     """Both adjustments amount to another kernel. `classes` is in bandwidths."""
     if adjustment == "analytic":
         # Equations 10.6 and 10.7: the bias is (h²/2 + b²/24) times the second derivative.
@@ -233,7 +236,7 @@ def _line_scores(
     fits = LocalFits(
         points, width, np.full((1, len(points)), factor / width), np.zeros((1, len(points)))
     )
-    weights = scatter.design._weights
+    weights = scatter.sample.weights
     return _core.curve_scores(
         lattice, kernel, fits, scatter.x, np.ones(len(weights)), scatter.rows, weights
     )
@@ -257,16 +260,16 @@ def _plane_scores(
 ) -> _core.ScoreBlock:
     first, second = scatters
     return _core.plane_scores(
-        kernel, axes, widths, first.x, second.x, first.rows, factor * first.design._weights
+        kernel, axes, widths, first.x, second.x, first.rows, factor * first.sample.weights
     )
 
 
-def _ones(scatter: Scatter) -> _core.ScoreBlock:
-    return _core.group_scores(None, [ONE], None, scatter.rows, scatter.design._weights)
+def _ones(sample: AnalysisRows) -> _core.ScoreBlock:
+    return _core.group_scores(None, [ONE], None, sample.rows, sample.weights)
 
 
 def _block(scatters: list[Scatter], at: list[Floats], sums: _KernelSums) -> GroupEstimates:
-    scatter, replicates = scatters[0], scatters[0].design._replicates
+    sample = scatters[0].sample
     labels = [
         position_label(each.x.name, points) for each, points in zip(scatters, at, strict=True)
     ]
@@ -274,20 +277,12 @@ def _block(scatters: list[Scatter], at: list[Floats], sums: _KernelSums) -> Grou
     def values(totals: Floats) -> Floats:
         return divide(sums.from_totals(totals[:, :-1])[:, sums.place], totals[:, -1:])
 
-    score_blocks = [sums.score_block, _ones(scatter)]
-    totals = np.hstack([_core.cell_totals([score_block]) for score_block in score_blocks])
-    estimates, weight, confined = (
-        values(totals)[0],
-        totals[0, -1],
-        scatter.domain.within_one_psu().item(),
-    )
-    if replicates is not None:
-        uncertainty = Replicated(
-            replicates, estimates, in_replicates(replicates, score_blocks, values)
-        )
-        return GroupEstimates(labels, estimates, scatter.domain, uncertainty, None, confined)
-    shared = (partial(_ones, scatter), estimates / weight)
-    linearised = KernelLinearisation(
-        partial(sums.scores, 1 / weight), sums.place, scatter.domain, shared
-    )
-    return linearised.block(labels, estimates, confined)
+    score_blocks = [sums.score_block, _ones(sample)]
+    totals = np.hstack([_core.cell_totals([each]) for each in score_blocks])
+    estimates, weight = values(totals)[0], totals[0, -1]
+    # A density is a ratio f = ΣwK/N, whose influence is (K - f)/N.
+    shared = (partial(_ones, sample), estimates / weight)
+    linearised = KernelLinearisation(partial(sums.scores, 1 / weight), sums.place, sample, shared)
+    replicated = partial(in_replicates, score_blocks=score_blocks, estimate=values)
+    unmeasured = sample.domain.within_one_psu().item()
+    return at_points(labels, estimates, unmeasured, sample.replicates, linearised, replicated)

@@ -9,13 +9,14 @@ import polars as pl
 from surveyfit._arguments import positive, read_points, whole_number
 from surveyfit._data.frames import numeric
 from surveyfit._data.groups import By
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.models.model_rows import read_formula
 from surveyfit._errors import SurveyError
 from surveyfit._formula.values import evaluate_variable
 from surveyfit._smoothing.bandwidths import central_range, regression_bandwidth
 from surveyfit._smoothing.binning import Scatter
-from surveyfit._smoothing.kernels import Kernel
+from surveyfit._smoothing.kernels import Kernel, KernelName
 from surveyfit._types import Floats
 
 GRID_POINTS = 401
@@ -32,7 +33,8 @@ def read_curve(design: BaseDesign, text: str, by: By = None) -> tuple[pl.Series,
             f"A smooth takes one numeric predictor, as in 'y ~ x', not {text!r}. "
             "For groups, use by=."
         )
-    x, y = (evaluate_variable(variable, design._data, design._rows) for variable in variables)
+    sample = AnalysisRows.of(design)
+    x, y = (evaluate_variable(variable, sample.data, sample.rows) for variable in variables)
     return numeric(x, "the predictor"), numeric(y, "the outcome")
 
 
@@ -49,7 +51,7 @@ class Settings:
 
     @staticmethod
     def of(
-        kernel: str, degree: int, bandwidth: float | None, at: Any, highest_degree: int = 3
+        kernel: KernelName, degree: int, bandwidth: float | None, at: Any, highest_degree: int = 3
     ) -> "Settings":
         return Settings(
             Kernel.named(kernel),

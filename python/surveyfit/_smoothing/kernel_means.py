@@ -8,8 +8,10 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._design.domains import Domains
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import Known, Uncertainty, products_of_totals, side_by_side
+from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.combining import collapsed, is_worth_collapsing
 from surveyfit._types import Flags, Floats, Integers
@@ -22,7 +24,7 @@ class KernelLinearisation(Uncertainty):
 
     scores: Callable[[], _core.ScoreBlock]
     columns: Integers
-    domain: Domains
+    sample: AnalysisRows
     shared: tuple[Callable[[], _core.ScoreBlock], Floats] | None = None
 
     def score_blocks(self) -> list[_core.ScoreBlock]:
@@ -37,19 +39,21 @@ class KernelLinearisation(Uncertainty):
         return score_blocks, jacobian
 
     def linearise_combined(self, combinations: Floats) -> Linearisation:
-        score_blocks, design = self.score_blocks(), self.domain.design
+        score_blocks = self.score_blocks()
         jacobian = np.zeros((len(combinations), score_blocks[-1].end))
         np.add.at(jacobian.T, self.columns, combinations.T)
         if self.shared is not None:
             jacobian[:, -1] = -combinations @ self.shared[1]
-        if not is_worth_collapsing(jacobian, design._data.height):
+        if not is_worth_collapsing(jacobian, self.sample.data.height):
             return score_blocks, jacobian
-        [(rows, _)], parts = self.domain.parts, np.split(jacobian, [score_blocks[0].end], axis=1)
-        pairs = zip(score_blocks, parts, strict=False)
-        return [collapsed(p, rows, design._weights, own) for p, own in pairs], np.eye(len(jacobian))
+        parts = [
+            (self.scores(), 0),
+            *([(self.shared[0](), score_blocks[0].end)] if self.shared else []),
+        ]
+        return [collapsed(parts, self.sample, jacobian)], np.eye(len(jacobian))
 
     def transformed(self, function: Callable[[Floats], Floats], jacobian: Floats) -> Known:
-        return Known(covariance_of(self.linearise_combined(jacobian), self.domain))
+        return Known(covariance_of(self.linearise_combined(jacobian), self.sample.domain))
 
     def variances(self) -> Floats:
         return self._variances
@@ -57,24 +61,11 @@ class KernelLinearisation(Uncertainty):
     def covariance(self) -> Floats:
         return self._covariance
 
-    def block(
-        self, labels: Sequence[pl.Series], estimates: Floats, unmeasured: Flags | bool
-    ) -> GroupEstimates:
-        return GroupEstimates(
-            labels,
-            estimates,
-            self.domain,
-            self,
-            self.linearise,
-            unmeasured,
-            linearise_combined=self.linearise_combined,
-        )
-
     @cached_property
     def _variances(self) -> Floats:
         score_blocks = self.score_blocks()
         products = products_of_totals(
-            score_blocks, self.domain.repeated(score_blocks[-1].end), score_blocks[0].end
+            score_blocks, self.sample.domain.repeated(score_blocks[-1].end), score_blocks[0].end
         )
         variances = products.diagonal[self.columns]
         if self.shared is None:
@@ -84,4 +75,26 @@ class KernelLinearisation(Uncertainty):
 
     @cached_property
     def _covariance(self) -> Floats:
-        return covariance_of(self.linearise(), self.domain)
+        return covariance_of(self.linearise(), self.sample.domain)
+
+
+def at_points(
+    labels: Sequence[pl.Series],
+    estimates: Floats,
+    unmeasured: Flags | bool,
+    replicates: Replicates | None,
+    linearised: KernelLinearisation,
+    replicated: Callable[[Replicates], Floats],
+) -> GroupEstimates:
+    uncertainty = uncertainty_of(
+        estimates, replicates, linearised=lambda: linearised, replicated=replicated
+    )
+    return GroupEstimates(
+        labels,
+        estimates,
+        linearised.sample.domain,
+        uncertainty,
+        linearised.linearise,
+        unmeasured,
+        linearise_combined=linearised.linearise_combined,
+    )

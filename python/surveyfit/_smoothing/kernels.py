@@ -2,31 +2,38 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
 from surveyfit._arguments import one_of
 from surveyfit._types import Floats
 
+KernelName = Literal["gaussian", "epanechnikov"]
+
 
 @dataclass(frozen=True)
 class Kernel:
-    kind: str
+    kind: Literal[KernelName, "twiced_gaussian"]
     parameter: float = 0.0
     """How much of its second derivative a Gaussian loses, or a twiced Gaussian's wider spread."""
 
     @staticmethod
-    def named(name: str) -> "Kernel":
-        return Kernel(one_of("kernel", name, ("gaussian", "epanechnikov")))
+    def named(name: KernelName) -> "Kernel":
+        one_of("kernel", name, get_args(KernelName))
+        return Kernel(name)
 
     @property
     def is_compact(self) -> bool:
         return self.kind == "epanechnikov"
 
     @property
-    def reach(self) -> float:
+    def radius(self) -> float:
         """In bandwidths, where the kernel is cut."""
-        return 1.0 if self.is_compact else 6.0 * (self.parameter if "twiced" in self.kind else 1.0)
+        if self.is_compact:
+            return 1.0
+        # A Gaussian has 2e-9 of its mass beyond six standard deviations.
+        return 6.0 * self.parameter if self.kind == "twiced_gaussian" else 6.0
 
     @property
     def support(self) -> float:

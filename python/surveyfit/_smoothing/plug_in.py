@@ -31,7 +31,7 @@ from surveyfit._smoothing.bandwidths import central_range, density_bandwidth
 from surveyfit._smoothing.binning import Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label
 from surveyfit._smoothing.inputs import Settings, read_curve
-from surveyfit._smoothing.kernels import Kernel
+from surveyfit._smoothing.kernels import Kernel, KernelName
 from surveyfit._smoothing.local import Smoother, solve
 from surveyfit._smoothing.twicing import unweighted_moments
 from surveyfit._types import Column, Floats, Numbers, Rows
@@ -53,7 +53,7 @@ def plug_in_smooth(
     bandwidth: float | None = None,
     covariate_bandwidth: float | None = None,
     degree: int = 1,
-    kernel: str = "gaussian",
+    kernel: KernelName = "gaussian",
     at: Sequence[float] | Floats | None = None,
     by: By = None,
     seed: int | None = 0,
@@ -77,25 +77,21 @@ def plug_in_smooth(
     x, y = read_curve(design, formula)
     if population is not None and (by is not None or (covariate is None and strata is None)):
         raise SurveyError("population= needs covariate= or strata=, and takes no by=.")
-    given = _Given.of(design._data, covariate, strata, design._weights)
+    sample, notes = AnalysisRows.of(design), Notes()
+    given = _Given.of(sample.data, covariate, strata, sample.weights)
     census = (
         None
         if population is None
         else _Given.of(as_loaded_frame(population), covariate, strata, None)
     )
-    sample, notes = (
-        AnalysisRows.of(design).complete(
-            [x, y, given.z, Categories(given.strata, given.codes)], by
-        ),
-        Notes(),
-    )
+    sample = sample.complete([x, y, given.z, Categories(given.strata, given.codes)], by)
     replicates = replicates_of(design, seed)
 
     def estimate(rows: Rows) -> Curve:
         width = 1.0
         if covariate_bandwidth is not None:
             width = positive("covariate_bandwidth", covariate_bandwidth)
-        elif (span := _core.column_range(given.z, rows)).min < span.max:
+        elif (extent := _core.column_range(given.z, rows)).min < extent.max:
             along = Scatter(design, rows, given.z)
             width = density_bandwidth(along, central_range(along, 0), settings.kernel, 2)
         layers = given.layers(rows, width, settings.kernel)
@@ -212,13 +208,13 @@ def _curve(
 ) -> Curve:
     at, bandwidth = settings.resolve(scatter)
     points, place = np.unique(at, return_inverse=True)
-    kernel, weights = settings.kernel, scatter.design._weights
+    kernel, weights = settings.kernel, scatter.sample.weights
     smoother = Smoother(
         scatter.lattice(points, kernel, bandwidth), kernel, bandwidth, settings.degree
     )
     distances = layers.z - masses.z[:, None]
-    shape = np.maximum(1 - distances**2, 0) if kernel.is_compact else np.exp(-(distances**2) / 2)
-    near = shape * (np.abs(distances) < kernel.reach) * np.equal.outer(masses.strata, layers.strata)
+    near = kernel.shape(distances) * (np.abs(distances) < kernel.radius)
+    near *= np.equal.outer(masses.strata, layers.strata)
     if lost := masses.sizes[near @ layers.sizes == 0].sum():
         notes.warn(
             f"{lost:,.0f} population units have no sampled row near their covariate in their "
@@ -242,12 +238,11 @@ def _curve(
         average(np.hstack([_core.cell_totals([score_block]) for score_block in score_blocks]))[0]
     )
     uncertainty = Replicated(
-        replicates,
-        estimates,
-        arranged(in_replicates(replicates, score_blocks, average, scatter.design)),
+        replicates, estimates, arranged(in_replicates(replicates, score_blocks, average, weights))
     )
-    unmeasured = (sizes <= 1 + 2 * settings.degree) | scatter.domain.within_one_psu()
+    unmeasured = (sizes <= 1 + 2 * settings.degree) | scatter.sample.domain.within_one_psu()
     labels = [position_label(scatter.x.name, at)]
     return Curve(
-        GroupEstimates(labels, estimates, scatter.domain, uncertainty, None, unmeasured), bandwidth
+        GroupEstimates(labels, estimates, scatter.sample.domain, uncertainty, None, unmeasured),
+        bandwidth,
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -14,16 +15,17 @@ from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.sampling_design import replicates_of
-from surveyfit._design.variance import Replicated
 from surveyfit._errors import Notes
-from surveyfit._results.blocks import GroupEstimates
 from surveyfit._smoothing.binning import Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label
 from surveyfit._smoothing.inputs import Settings, read_curve
-from surveyfit._smoothing.kernel_means import KernelLinearisation
+from surveyfit._smoothing.kernel_means import KernelLinearisation, at_points
+from surveyfit._smoothing.kernels import KernelName
 from surveyfit._smoothing.local import LocalFits, Smoother
 from surveyfit._smoothing.twicing import twiced_values
 from surveyfit._types import Flags, Floats, Rows
+
+Band = Literal["pointwise", "simultaneous"]
 
 DEGREE_NAMES = ("constant", "linear", "quadratic", "cubic")
 
@@ -34,10 +36,10 @@ def smooth(
     *,
     bandwidth: float | None = None,
     degree: int = 1,
-    kernel: str = "gaussian",
+    kernel: KernelName = "gaussian",
     at: Sequence[float] | Floats | None = None,
     by: By = None,
-    band: str = "pointwise",
+    band: Band = "pointwise",
     twiced: bool = False,
     seed: int | None = 0,
 ) -> Curves:
@@ -57,11 +59,11 @@ def smooth(
         seed: For a simultaneous band, and for the bootstrap of a twiced smooth.
     """
     settings = Settings.of(kernel, degree, bandwidth, at)
-    simultaneous = one_of("band", band, ("pointwise", "simultaneous")) == "simultaneous"
+    simultaneous = one_of("band", band, get_args(Band)) == "simultaneous"
     design = loaded(design) if twiced else design
     x, y = read_curve(design, formula, by)
     sample, notes = AnalysisRows.of(design).complete([x, y], by), Notes()
-    replicates = replicates_of(design, seed) if twiced else design._replicates
+    replicates = replicates_of(design, seed) if twiced else sample.replicates
 
     def estimate(rows: Rows) -> Curve:
         return _curve(Scatter(design, rows, x, y), settings, replicates, bool(twiced))
@@ -81,8 +83,8 @@ def _is_a_probability(y: pl.Series, rows: Rows, curves: dict[int, Curve | None])
     estimates = np.concatenate([curve.block.estimates for curve in curves.values() if curve])
     if not (np.abs(estimates - 0.5) <= 0.5).any():
         return False
-    span = _kernels.column_range(y, rows)
-    return (span.min, span.max) == (0, 1)
+    extent = _kernels.column_range(y, rows)
+    return (extent.min, extent.max) == (0, 1)
 
 
 def _curve(
@@ -90,7 +92,7 @@ def _curve(
 ) -> Curve:
     at, bandwidth = settings.resolve(scatter)
     points, place = np.unique(at, return_inverse=True)
-    kernel, weights = settings.kernel, scatter.design._weights
+    kernel, weights = settings.kernel, scatter.sample.weights
     lattice = scatter.lattice(points, kernel, bandwidth, 2 if twiced else 1)
     smoother = Smoother(lattice, kernel, bandwidth, settings.degree)
     moments = scatter.moments(lattice, smoother.orders)
@@ -104,41 +106,29 @@ def _curve(
     if settings.bandwidth is None:
         known &= ~_strays(scatter, fitted[place] + scatter.centre, effective)
     labels = [position_label(scatter.x.name, at)]
-    unmeasured = (sizes <= settings.degree + 1) | scatter.domain.within_one_psu()
+    unmeasured = (sizes <= settings.degree + 1) | scatter.sample.domain.within_one_psu()
 
     def arranged(values: Floats) -> Floats:
         return np.where(known, values[..., place] + scatter.centre, np.nan)
 
-    if replicates is None:
-        estimates = arranged(fitted)
-        coefficients[0] += scatter.centre
-        fits = LocalFits(points, bandwidth, loadings[:, 0], coefficients[:, 0])
-        scores = partial(_scores, smoother, fits, scatter)
-        return Curve(
-            KernelLinearisation(scores, place, scatter.domain).block(labels, estimates, unmeasured),
-            bandwidth,
-            effective,
-        )
-
     score_blocks, values = [scatter.score_block(moments)], partial(smoother.values, points=points)
     if twiced:
         score_blocks, values = twiced_values(scatter, smoother, points)
-        fitted = values(
-            np.hstack([_kernels.cell_totals([score_block]) for score_block in score_blocks])
-        )[0]
+        [fitted] = values(np.hstack([_kernels.cell_totals([each]) for each in score_blocks]))
+
+    def replicated(replicates: Replicates) -> Floats:
+        divided_by = weights if twiced else None
+        return arranged(in_replicates(replicates, score_blocks, values, divided_by))
+
     estimates = arranged(fitted)
-    uncertainty = Replicated(
-        replicates,
-        estimates,
-        arranged(
-            in_replicates(replicates, score_blocks, values, scatter.design if twiced else None)
-        ),
+    # A twiced smooth always has replicates, so only a plain one is linearised.
+    coefficients[0] += scatter.centre
+    fits = LocalFits(points, bandwidth, loadings[:, 0], coefficients[:, 0])
+    linearised = KernelLinearisation(
+        partial(_scores, smoother, fits, scatter), place, scatter.sample
     )
-    return Curve(
-        GroupEstimates(labels, estimates, scatter.domain, uncertainty, None, unmeasured),
-        bandwidth,
-        effective,
-    )
+    found = at_points(labels, estimates, unmeasured, replicates, linearised, replicated)
+    return Curve(found, bandwidth, effective)
 
 
 def _strays(scatter: Scatter, fitted: Floats, effective_rows: Floats) -> Flags:
@@ -148,13 +138,13 @@ def _strays(scatter: Scatter, fitted: Floats, effective_rows: Floats) -> Flags:
     if not loose.any():
         return loose
     assert scatter.y is not None
-    span = _kernels.column_range(scatter.y, scatter.rows)
-    return (loose & ((fitted < span.min) | (fitted > span.max))) | (effective_rows < 1 / 4)
+    extent = _kernels.column_range(scatter.y, scatter.rows)
+    return (loose & ((fitted < extent.min) | (fitted > extent.max))) | (effective_rows < 1 / 4)
 
 
 def _scores(smoother: Smoother, fits: LocalFits, scatter: Scatter) -> _core.ScoreBlock:
     assert scatter.y is not None
-    lattice, weights = smoother.lattice, scatter.design._weights
+    lattice, weights = smoother.lattice, scatter.sample.weights
     return _kernels.curve_scores(
         lattice, smoother.kernel, fits, scatter.x, scatter.y, scatter.rows, weights
     )

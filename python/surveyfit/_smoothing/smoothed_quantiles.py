@@ -1,7 +1,6 @@
 """Quantiles of a kernel-smoothed distribution (Chambers and Skinner, 2003, section 10.2)."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,23 +9,27 @@ from surveyfit import _core
 from surveyfit._arguments import probability
 from surveyfit._data.measures import Measure
 from surveyfit._data.rows import in_all_rows, indexer, take
-from surveyfit._descriptive.quantiles import read_quantiles, rescaled
 from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._engine.statistics.tabulation import Summary, Tabulation
-from surveyfit._engine.statistics.totals import GroupedRows, divide, plan_means
+from surveyfit._engine.statistics.estimate import estimate
+from surveyfit._engine.statistics.summary import Summary
+from surveyfit._engine.statistics.totals import Ratio, divide
+from surveyfit._engine.statistics.variables import read_quantiles
+from surveyfit._results.combining import rescaled
 from surveyfit._results.distributions import special
 from surveyfit._smoothing.kernels import Kernel
 from surveyfit._types import Floats
 
 _BINS_PER_BANDWIDTH = 2_000
+# For the density, in bandwidths: well inside a bin, and far above the root's tolerance.
+_STEP = 1e-4
 
 
 def smoothed_quantiles(
-    sample: AnalysisRows, x: pl.Series, kernel: Kernel, bandwidths: Floats, quantiles: Any
+    sample: AnalysisRows, x: pl.Series, kernel: Kernel, bandwidths: Floats, quantiles: object
 ) -> Summary:
     wanted = [probability("quantiles", share) for share in read_quantiles(quantiles).tolist()]
-    design, groups = sample.design, sample.groups
-    steps = _core.distributions(x, design._weights, sample.rows, groups.codes)
+    groups = sample.groups
+    steps = _core.distributions(x, sample.weights, sample.rows, groups.codes)
     raw = _core.invert_distributions(steps, np.tile(wanted, (groups.count, 1)), "lower")
     estimates, densities = np.full((2, *raw.shape), np.nan)
     for group, k in np.argwhere(~np.isnan(raw * bandwidths[:, None])).tolist():
@@ -36,15 +39,14 @@ def smoothed_quantiles(
         )
         estimates[group, k], densities[group, k] = raw[group, k] + offset * width, height / width
 
-    where = GroupedRows(design, groups, sample.rows)
     # Each row's part in the smoothed distribution function is its kernel's mass below the point.
     own_group = 0 if groups.codes is None else groups.codes.values[indexer(sample.rows)]
     values, masses = take(x, sample.rows), []
     for points in estimates.T:
         distances = np.nan_to_num((points[own_group] - values) / bandwidths[own_group])
         masses.append(in_all_rows(_mass_below(kernel, distances), sample.rows, len(x)))
-    shares = plan_means(where, [Measure("value", each) for each in masses]).result()
-    tabulation = Tabulation.of([shares], [x.name], [pl.Series("quantile", wanted)])
+    shares = Ratio(x.name, [Measure("value", each) for each in masses])
+    tabulation = estimate(sample, shares, labels=[pl.Series("quantile", wanted)])
     slopes, found = tabulation.arrange([divide(1.0, densities)]), tabulation.estimation
     uncertainty = rescaled(found.uncertainty, slopes, found.uncertainty.variances() * slopes**2)
     estimation = replace(found, estimates=tabulation.arrange([estimates]), uncertainty=uncertainty)
@@ -54,19 +56,19 @@ def smoothed_quantiles(
 
 
 def _mass_below(kernel: Kernel, distances: Floats) -> Floats:
-    u = np.clip(distances, -kernel.reach, kernel.reach)
+    u = np.clip(distances, -kernel.radius, kernel.radius)
     return (2 + 3 * u - u**3) / 4 if kernel.is_compact else special().ndtr(u)
 
 
 def _solve(values: Floats, shares: Floats, kernel: Kernel, wanted: float) -> tuple[float, float]:
     """The quantile and the density there, in bandwidths from the unsmoothed quantile.
 
-    Smoothing moves no mass beyond the kernel's reach, so the answer lies within it.
+    Smoothing moves no mass beyond the kernel's radius, so the answer lies within it.
     """
     from scipy.optimize import brentq
 
-    reach = kernel.reach
-    edges = np.linspace(-2 * reach, 2 * reach, int(4 * reach * _BINS_PER_BANDWIDTH))
+    radius = kernel.radius
+    edges = np.linspace(-2 * radius, 2 * radius, int(4 * radius * _BINS_PER_BANDWIDTH))
     below = np.concatenate([[0.0], shares])[np.searchsorted(values, edges, "right")]
     masses = np.diff(below)
     middles, masses = ((edges[1:] + edges[:-1]) / 2)[masses > 0], masses[masses > 0]
@@ -74,6 +76,6 @@ def _solve(values: Floats, shares: Floats, kernel: Kernel, wanted: float) -> tup
     def excess(point: float) -> float:
         return float(below[0] + (masses * _mass_below(kernel, point - middles)).sum() - wanted)
 
-    low, high = -1.01 * reach, 1.01 * reach
+    low, high = -1.01 * radius, 1.01 * radius
     point = brentq(excess, low, high, xtol=1e-10) if excess(low) < 0 < excess(high) else 0.0
-    return point, (excess(point + 1e-4) - excess(point - 1e-4)) / 2e-4
+    return point, (excess(point + _STEP) - excess(point - _STEP)) / (2 * _STEP)

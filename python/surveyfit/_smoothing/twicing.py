@@ -35,7 +35,7 @@ class Occupied:
 
 def unweighted_moments(scatter: Scatter, smoother: Smoother) -> Moments:
     """Dividing by the main weight leaves 1 in the sample, and its factor in a replicate."""
-    weights = scatter.design._weights
+    weights = scatter.sample.weights
     moments = scatter.moments(smoother.lattice, smoother.orders)
     return replace(moments, factor=1 / np.where(weights == 0, np.inf, weights))
 
@@ -46,7 +46,7 @@ def twiced_values(
     """Score blocks, and the curve as a function of their totals."""
     weighted = scatter.moments(smoother.lattice, smoother.orders)
     unweighted = unweighted_moments(scatter, smoother)
-    occupied = Occupied.of(smoother, scatter.totals(unweighted, scatter.design._weights))
+    occupied = Occupied.of(smoother, scatter.totals(unweighted, scatter.sample.weights))
     return [scatter.score_block(weighted), scatter.score_block(unweighted)], partial(
         _values, smoother, occupied, points
     )

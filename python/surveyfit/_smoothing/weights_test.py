@@ -14,6 +14,7 @@ from surveyfit._results.distributions import t_p_value
 from surveyfit._results.tests import not_a_unit_test
 from surveyfit._smoothing.binning import Lattice, Scatter
 from surveyfit._smoothing.inputs import Settings, read_curve
+from surveyfit._smoothing.kernels import KernelName
 from surveyfit._smoothing.local import Smoother
 from surveyfit._smoothing.twicing import Occupied
 from surveyfit._types import Floats
@@ -59,7 +60,7 @@ def test_smooth_weights(
     *,
     bandwidth: float | None = None,
     degree: int = 1,
-    kernel: str = "gaussian",
+    kernel: KernelName = "gaussian",
 ) -> CorrelationTest:
     """Test whether the residuals of an unweighted smooth are related to the weights.
 
@@ -68,8 +69,8 @@ def test_smooth_weights(
     settings = Settings.of(kernel, degree, bandwidth, 0.0)
     x, y = read_curve(design, formula)
     sample, notes = AnalysisRows.of(design).complete([x, y], None), Notes()
-    scatter = Scatter(design, design._with_main_weight(sample.rows), x, y)
-    xs, ys, weights = (take(values, scatter.rows) for values in (x, y, design._weights))
+    scatter = Scatter(design, sample.weighted, x, y)
+    xs, ys, weights = (take(values, scatter.rows) for values in (x, y, sample.weights))
     if len(xs) < 4 or np.ptp(weights) == 0:
         raise SurveyError(
             f"The {len(xs):,} weights are too few, or all equal, so there is nothing to test."
@@ -77,7 +78,7 @@ def test_smooth_weights(
 
     width = settings.resolve(scatter)[1]
     occupied = pl.Series(np.floor(xs / width)).unique().sort().to_numpy() * width
-    radius = settings.kernel.reach * width
+    radius = settings.kernel.radius * width
     lattice = Lattice.covering(
         occupied - radius, occupied + width + radius, settings.kernel.bin_width(width)
     )
@@ -92,7 +93,7 @@ def test_smooth_weights(
         correlations = np.array([np.corrcoef(*pair)[0, 1] for pair in pairs])
     if np.isnan(correlations).any():
         notes.warn("A variable or the residuals do not vary, so some correlations are null.")
-    if design._is_clustered:
+    if sample.is_clustered:
         notes.warn("This test ignores clustering, so it may reject too often in this design.")
     facts = sample.facts() | {"Bandwidth": f"{width:.4g}"}
     title = f"Correlation test of whether the smooth of {y.name} on {x.name} needs the weights"

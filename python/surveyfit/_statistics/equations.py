@@ -11,10 +11,12 @@ import polars as pl
 from surveyfit._arguments import number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._engine.statistics.weighted import Undefined, estimate
+from surveyfit._engine.statistics.estimate import estimate
+from surveyfit._engine.statistics.weighted import OfRows, Undefined
 from surveyfit._errors import SurveyError, listing
-from surveyfit._results.estimates import Estimates
+from surveyfit._results.estimates import Estimates, TestedEstimates
 from surveyfit._statistics.roots import NoRoot, Root, Sums, find_root, follow_root
 from surveyfit._statistics.user_values import by_row_and_estimate, read_columns, require_function
 from surveyfit._types import Column, Floats
@@ -48,15 +50,16 @@ def estimating_equations(
         ...     return data["bmi"] - np.exp(theta[0])
         >>> result = sf.estimating_equations(design, "bmi", terms, start={"log_mean": 3.0})
     """
-    data = read_columns(design, columns)
+    sample = AnalysisRows.of(design)
+    data = read_columns(sample, columns)
     require_function("function", function)
     if not isinstance(start, Mapping) or not start:
         raise SurveyError(f"start={start!r} must map names to first values, such as {{'a': 0.0}}.")
     first = {str(k): number(f"start[{k!r}]", v, "finite", math.isfinite) for k, v in start.items()}
     title = f"Estimating equations in {listing(each.name for each in data)}"
-    return estimate(
-        design, data, lambda rows: _Equations(rows, function, first), by, title, tests_zero=True
-    )
+    own = OfRows(title, data, lambda rows: _Equations(rows, function, first), is_tested=True)
+    found = estimate(sample, own, by=by)
+    return TestedEstimates(found.estimation, title, found.facts, found.notes)
 
 
 @dataclass

@@ -4,10 +4,11 @@ import numpy as np
 import polars as pl
 
 from surveyfit._data.batches import in_memory
-from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import By
-from surveyfit._design.base import BaseDesign, require_design
-from surveyfit._engine.statistics.weighted import Undefined, estimate
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import BaseDesign
+from surveyfit._engine.statistics.estimate import estimate
+from surveyfit._engine.statistics.weighted import OfRows, Undefined
 from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Floats
 
@@ -22,9 +23,11 @@ def gini(design: BaseDesign, y: Column, *, by: By = None) -> Estimates:
         >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight", psu="psu")
         >>> inequality = sf.gini(design, "income", by="region")
     """
-    require_design(design)
-    column = numeric(evaluate_described(design._data, y, "the variable"), "the variable")
-    return estimate(design, [column.cast(pl.Float64)], _Gini, by, f"Gini of {column.name}")
+    sample = AnalysisRows.of(design)
+    column = sample.numbers(y, "the variable")
+    title = f"Gini of {column.name}"
+    found = estimate(sample, OfRows(title, [column.cast(pl.Float64)], _Gini), by=by)
+    return Estimates(found.estimation, title, found.facts, found.notes)
 
 
 class _Gini:

@@ -9,8 +9,10 @@ import polars as pl
 
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._engine.statistics.weighted import estimate
+from surveyfit._engine.statistics.estimate import estimate
+from surveyfit._engine.statistics.weighted import OfRows
 from surveyfit._errors import SurveyError, listing
 from surveyfit._results.estimates import Estimates
 from surveyfit._statistics.user_values import (
@@ -52,18 +54,21 @@ def statistic(
         ...     return np.average(data["bmi"] ** 2, weights=weights)
         >>> result = sf.statistic(design.to_replicates("jackknife"), "bmi", mean_square)
     """
-    data = read_columns(design, columns)
+    sample = AnalysisRows.of(design)
+    data = read_columns(sample, columns)
     require_function("function", function)
     if influence is not None:
         require_function("influence", influence)
-    elif design._replicates is None:
+    elif sample.replicates is None:
         raise SurveyError(
             "A design without replicates needs influence=: each row's derivative of the value by "
             "its weight. Give it, or use design.to_replicates(...)."
         )
     title = f"Statistic of {listing(each.name for each in data)}"
     names = _Names()
-    return estimate(design, data, lambda rows: _Own(rows, function, influence, names), by, title)
+    own = OfRows(title, data, lambda rows: _Own(rows, function, influence, names))
+    found = estimate(sample, own, by=by)
+    return Estimates(found.estimation, title, found.facts, found.notes)
 
 
 @dataclass

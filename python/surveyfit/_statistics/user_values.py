@@ -9,14 +9,13 @@ import polars as pl
 
 from surveyfit._arguments import as_list
 from surveyfit._data.frames import evaluate, numeric
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Column, Floats
 
 
-def read_columns(design: BaseDesign, columns: Column | Sequence[Column]) -> list[pl.Series]:
-    require_design(design)
-    found = [evaluate(design._data, column, "columns") for column in as_list(columns)]
+def read_columns(sample: AnalysisRows, columns: Column | Sequence[Column]) -> list[pl.Series]:
+    found = [evaluate(sample.data, column, "columns") for column in as_list(columns)]
     if not found:
         raise SurveyError("columns is empty. Name those that the function reads.")
     if repeated := [name for name, n in Counter(each.name for each in found).items() if n > 1]:

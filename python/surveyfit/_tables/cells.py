@@ -1,7 +1,7 @@
 """The estimated counts of a multi-way table, with their sampling error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,17 +12,19 @@ from surveyfit import _core, _kernels
 from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import MISSING, Categories, Codes
 from surveyfit._data.measures import Measure
-from surveyfit._data.rows import complete_rows
-from surveyfit._descriptive.proportions import all_levels
-from surveyfit._design.base import BaseDesign, RowCounts
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import RowCounts
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Uncertainty
+from surveyfit._engine.statistics.estimate import tabulate
+from surveyfit._engine.statistics.sums import find_sums
+from surveyfit._engine.statistics.totals import Total, divide
+from surveyfit._engine.statistics.variables import all_levels
 from surveyfit._errors import SurveyError, listing
-from surveyfit._results.blocks import uncertainty_of_totals
 from surveyfit._results.tests import TestResult
 from surveyfit._results.thin import too_few_psus
-from surveyfit._types import Floats, Indices, Rows
+from surveyfit._types import Floats, Indices
 
 MOST_CELLS = 2_500
 
@@ -39,15 +41,18 @@ def _cell_codes(margins: list[Codes]) -> Indices:
 class Cells:
     """Cells are numbered with the last variable varying fastest."""
 
-    design: BaseDesign
+    sample: AnalysisRows
     margins: list[Codes]
     levels: list[pl.Series]
     codes: Codes
-    rows: Rows
+    totals: Floats
+    uncertainty: Uncertainty
+    """Of the totals."""
+    domain: Domains
     counts: RowCounts
 
     @staticmethod
-    def of(design: BaseDesign, columns: Sequence[pl.Series]) -> "Cells":
+    def of(sample: AnalysisRows, columns: Sequence[pl.Series]) -> "Cells":
         margins, levels = (
             list(each) for each in zip(*map(all_levels, Categories.of_each(columns)), strict=True)
         )
@@ -57,40 +62,40 @@ class Cells:
                 f"The table of {names} has {count:,} cells; the limit is {MOST_CELLS:,}. "
                 "Merge levels."
             )
-        rows, values = complete_rows(design._rows, [], margins), map_batches(_cell_codes, margins)
         levels = [each.alias(column.name) for each, column in zip(levels, columns, strict=True)]
+        values, has_missing = map_batches(_cell_codes, margins), any(m.has_missing for m in margins)
+        codes = Codes(values, count, np.empty(0, np.uint32), has_missing)
+        [sums] = find_sums(sample, [Total(names, [Measure("levels", codes)])])
+        tabulation = tabulate([sums], whole_covariance=True)
+        found, [counts] = tabulation.estimation, tabulation.counts
+        domain = found.domains.repeated(1)
         return Cells(
-            design,
-            margins,
-            levels,
-            Codes(values, count, np.empty(0, np.uint32)),
-            rows,
-            design._require_rows(rows, names),
+            sums.sample, margins, levels, codes, found.estimates, found.uncertainty, domain, counts
         )
+
+    def facts(self) -> dict[str, str]:
+        return self.sample.facts(str(self.counts))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(codes.count for codes in self.margins)
 
-    def labels(self) -> list[pl.Series]:
+    def labels(self, taken: Collection[str] = ()) -> list[pl.Series]:
+        """Renamed where a result has a column of that name."""
         places = np.indices(self.shape).reshape(len(self.shape), -1)
-        return [levels.gather(place) for levels, place in zip(self.levels, places, strict=True)]
+        keys = [levels.gather(place) for levels, place in zip(self.levels, places, strict=True)]
+        return [key.alias(f"{key.name}_level") if key.name in taken else key for key in keys]
 
     def score_block(self) -> _core.ScoreBlock:
-        return _kernels.group_scores(
-            None, [Measure("levels", self.codes)], None, self.rows, self.design._weights
-        )
-
-    @cached_property
-    def domain(self) -> Domains:
-        return Domains.of(self.design, [(self.rows, None)])
+        measures = [Measure("levels", self.codes)]
+        return _kernels.group_scores(None, measures, None, self.sample.rows, self.sample.weights)
 
     @cached_property
     def is_in_one_psu(self) -> bool:
         """Also as far as supplied replicates can tell."""
         if self.domain.within_one_psu().item():
             return True
-        if self.design._stages:
+        if self.sample.knows_psus:
             return False
         still = not (self.shares()[1].variances() > ROUNDING**2).any()
         return bool(self.domain.unmoved(np.array([still])).item())
@@ -104,16 +109,6 @@ class Cells:
     def df(self) -> float:
         return float(self.domain.degrees_of_freedom().item())
 
-    @cached_property
-    def totals(self) -> Floats:
-        return _kernels.cell_totals([self.score_block()])[0]
-
-    @cached_property
-    def uncertainty(self) -> Uncertainty:
-        """Of the totals."""
-        linearisation = [self.score_block()], np.eye(self.codes.count)
-        return uncertainty_of_totals(linearisation, self.domain, self.design._replicates)
-
     def shares(self, within: int | None = None) -> tuple[Floats, Uncertainty]:
         """Of the whole table, or within each level of one variable."""
         group = (
@@ -122,11 +117,10 @@ class Cells:
         together = np.equal.outer(group, group).astype(float)
 
         def function(totals: Floats) -> Floats:
-            sums = together @ totals
-            return totals / np.where(sums == 0, np.nan, sums)
+            return divide(totals, together @ totals)
 
         shares, sums = function(self.totals), together @ self.totals
-        jacobian = (np.eye(len(shares)) - np.nan_to_num(shares)[:, None] * together) / np.where(
-            sums == 0, np.inf, sums
-        )[:, None]
+        # The slope of tᵢ/S by tⱼ is (δᵢⱼ - pᵢ)/S if cell j is in the sum S.
+        jacobian = np.eye(len(shares)) - np.nan_to_num(shares)[:, None] * together
+        jacobian /= np.where(sums == 0, np.inf, sums)[:, None]
         return shares, self.uncertainty.transformed(function, jacobian)

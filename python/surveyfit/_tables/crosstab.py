@@ -1,29 +1,27 @@
 """Two-way tables, and goodness of fit for one variable."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import number, one_of
 from surveyfit._data.coding import label, labels
-from surveyfit._descriptive.intervals import INTERVALS
-from surveyfit._descriptive.proportions import Proportions
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
-from surveyfit._engine.statistics.tabulation import (
-    OWN_COLUMNS,
-    Tabulation,
-    as_labelled,
-    read_variables,
-)
+from surveyfit._engine.statistics.shares import INTERVALS, Interval, Proportions
+from surveyfit._engine.statistics.summary import OWN_COLUMNS, Tabulation
+from surveyfit._engine.statistics.variables import as_labelled, read_variables
 from surveyfit._errors import SurveyError, listing
 from surveyfit._results.estimates import Estimation
 from surveyfit._results.tests import Tests
 from surveyfit._tables.cells import Cells
-from surveyfit._tables.table_tests import METHODS, GivenShares, Independence
+from surveyfit._tables.table_tests import METHODS, GivenShares, Independence, Method
 from surveyfit._types import Column
+
+Within = Literal["cell", "row", "column"]
 
 _ONE_VARIABLE = "For one variable, use proportion, or goodness_of_fit to test its shares."
 
@@ -33,8 +31,8 @@ def crosstab(
     rows: Column,
     columns: Column | None = None,
     *,
-    shares: str = "cell",
-    interval: str = "logit",
+    shares: Within = "cell",
+    interval: Interval = "logit",
 ) -> "Crosstab":
     """Estimate a two-way table.
 
@@ -45,31 +43,28 @@ def crosstab(
         shares: Of the whole table ("cell"), or within each "row" or "column".
         interval: As for `proportion`.
     """
-    within = {"cell": None, "row": 0, "column": 1}[
-        one_of("shares", shares, ("cell", "row", "column"))
-    ]
+    within = {"cell": None, "row": 0, "column": 1}[one_of("shares", shares, get_args(Within))]
     one_of("interval", interval, INTERVALS)
     asked = [rows] if columns is None else [rows, columns]
-    described = read_variables(design, asked)
+    sample = AnalysisRows.of(design)
+    described = read_variables(sample, asked)
     given = as_labelled(asked, described)
     if len({column.name for column in given}) < 2:
         raise SurveyError(f"A crosstab needs two variables with different names. {_ONE_VARIABLE}")
-    cells = Cells.of(design, given)
+    cells = Cells.of(sample, given)
     estimates, uncertainty = cells.shares(within)
     if within is None:
         domains = cells.domain.repeated(len(estimates))
         sizes = np.full(len(estimates), cells.counts.used)
     else:
         margin, place = cells.margins[within], np.indices(cells.shape)[within].ravel()
-        domains = Domains.of(design, [(cells.rows, margin)]).take(place)
-        sizes = margin.tally(design._with_main_weight(cells.rows))[place]
-    keys = [key.alias(key.name + "_level" * (key.name in OWN_COLUMNS)) for key in cells.labels()]
+        domains = Domains.of(design, [(cells.sample.rows, margin)]).take(place)
+        sizes = margin.tally(cells.sample.weighted)[place]
+    keys = cells.labels(taken=OWN_COLUMNS)
     estimation = Estimation(
         keys, estimates, uncertainty, domains, unmeasured=domains.within_one_psu() | (sizes == 1)
     )
-    tabulation = Tabulation(
-        (), np.arange(len(estimates)), sizes, estimation, design._facts(cells.counts)
-    )
+    tabulation = Tabulation(estimation, sizes, cells.facts(), np.arange(len(sizes)), [cells.counts])
     pair, kind = " by ".join(column.name for column in described), f"{shares.capitalize()} shares"
     title = f"{kind} of {pair}, with standard errors"
     return Crosstab(tabulation, title, interval, False)._with(
@@ -82,7 +77,7 @@ class Crosstab(Proportions):
 
     _cells: Cells
 
-    def test(self, *, method: str = "rao_scott", seed: int | None = 0) -> Tests:
+    def test(self, *, method: Method = "rao_scott", seed: int | None = 0) -> Tests:
         """Test that rows and columns are independent. Empty rows and columns are left out.
 
         Args:
@@ -125,7 +120,7 @@ def goodness_of_fit(
     y: Column,
     expected: Mapping[Any, float] | None = None,
     *,
-    method: str = "rao_scott",
+    method: Method = "rao_scott",
     seed: int | None = 0,
 ) -> Tests:
     """Test that a variable's levels have given shares.
@@ -134,8 +129,9 @@ def goodness_of_fit(
     arguments are those of a crosstab's `test`.
     """
     one_of("method", method, METHODS)
-    [column] = read_variables(design, [y])
-    cells = Cells.of(design, [column])
+    sample = AnalysisRows.of(design)
+    [column] = read_variables(sample, [y])
+    cells = Cells.of(sample, [column])
     names, observed = labels(cells.levels[0]), cells.totals != 0
     if expected is not None and not isinstance(expected, Mapping):
         raise SurveyError(f"expected must map each level of {column.name!r} to its share.")
@@ -160,9 +156,5 @@ def goodness_of_fit(
         )
     shares = np.array([sizes[names[k]] for k in used])
     outcome = GivenShares(cells, used, shares / shares.sum()).run(method, seed)
-    return Tests(
-        [outcome],
-        [],
-        f"{METHODS[method]} test of the shares of {column.name}",
-        design._facts(cells.counts),
-    )
+    title = f"{METHODS[method]} test of the shares of {column.name}"
+    return Tests([outcome], [], title, cells.facts())

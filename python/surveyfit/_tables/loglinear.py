@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list, one_of
 from surveyfit._data.coding import Categories
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.sampling_design import Design
 from surveyfit._design.variance import Known, sandwich
@@ -25,11 +27,17 @@ from surveyfit._results.distributions import special
 from surveyfit._results.estimates import Estimation, TestedEstimates
 from surveyfit._results.tests import TestResult, Tests, generalised_design_effects, rao_scott_test
 from surveyfit._tables.cells import Cells
-from surveyfit._tables.table_tests import METHODS
+from surveyfit._tables.table_tests import METHODS, RaoScott
 from surveyfit._types import Floats, Indices
+
+ChiSquared = Literal["deviance", "pearson"]
 
 # A fitted share below this belongs to a margin that is empty.
 _EMPTY = 1e-11
+# Columns are zeros and ones, so one that another model's cannot make is missed by far more.
+_NESTED = 1e-6
+# Relative differences and singular values below this are rounding.
+_ROUNDING = 1e-9
 
 
 def loglinear(design: BaseDesign, formula: str) -> "Loglinear":
@@ -37,13 +45,14 @@ def loglinear(design: BaseDesign, formula: str) -> "Loglinear":
 
     Every variable is a factor, with its first level as the reference.
     """
+    sample = AnalysisRows.of(design)
     parsed = replace(read_formula(design, formula, outcome=False), intercept=True)
     if not parsed.predictors or any(v.wrapper not in (None, "C") for v in parsed.predictors):
         raise SurveyError(f"The formula {formula!r} must be made of factors, as in 'a * b + c'.")
     columns = [
-        evaluate_variable(v, design._data, design._rows).alias(v.name) for v in parsed.predictors
+        evaluate_variable(v, sample.data, sample.rows).alias(v.name) for v in parsed.predictors
     ]
-    return Loglinear(Cells.of(design, columns), parsed)
+    return Loglinear(Cells.of(sample, columns), parsed)
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,7 @@ class Loglinear(TestedEstimates):
             domains,
             unmeasured=np.full(len(domains.index), cells.is_in_one_psu),
         )
-        facts = cells.design._facts(cells.counts) | {"Reference levels": layout.references()}
+        facts = cells.facts() | {"Reference levels": layout.references()}
         super().__init__(
             estimation, f"Survey log-linear model: {formula.text.strip()}", facts, notes
         )
@@ -96,18 +105,15 @@ class Loglinear(TestedEstimates):
         """Each cell's `observed` and `fitted` share."""
         fitted = np.zeros(len(self._shares))
         fitted[self._used] = self._fitted.shares
-        taken = ("observed", "fitted")
-        keys = [
-            key.alias(key.name + "_level" * (key.name in taken)) for key in self._cells.labels()
-        ]
+        keys = self._cells.labels(taken=("observed", "fitted"))
         return pl.DataFrame([*keys, nullable("observed", self._shares), nullable("fitted", fitted)])
 
     def test(
         self,
         against: "str | Sequence[str] | Loglinear | None" = None,
         *,
-        method: str = "rao_scott",
-        statistic: str = "deviance",
+        method: RaoScott = "rao_scott",
+        statistic: ChiSquared = "deviance",
     ) -> Tests:
         """Compare nested models.
 
@@ -117,8 +123,8 @@ class Loglinear(TestedEstimates):
             method: "rao_scott" (second order) or "rao_scott_first_order".
             statistic: The "deviance" or "pearson" chi-squared.
         """
-        one_of("method", method, ("rao_scott", "rao_scott_first_order"))
-        one_of("statistic", statistic, ("deviance", "pearson"))
+        one_of("method", method, get_args(RaoScott))
+        one_of("statistic", statistic, get_args(ChiSquared))
         if against is None:
             subject, other = "fit", _Fitted(np.eye(len(self._used)), self._shares[self._used])
         elif isinstance(against, Loglinear):
@@ -134,7 +140,7 @@ class Loglinear(TestedEstimates):
             self._compare(null, larger, statistic, method == "rao_scott")
         )
         title = f"{METHODS[method]} test of {subject} in: {self._heading.title}"
-        return Tests([outcome], [], title, self._cells.design._facts(self._cells.counts))
+        return Tests([outcome], [], title, self._cells.facts())
 
     def _summarise(self, model: FittedGlm) -> _Fitted:
         return _Fitted(model.matrix.dense(self._used), model.row_values("mean"))
@@ -146,7 +152,7 @@ class Loglinear(TestedEstimates):
             order = np.arange(len(other._shares)).reshape(other._cells.shape)
             order = order.transpose([others.index(name) for name in names]).ravel()
             if len(order) == len(self._shares) and np.allclose(
-                other._shares[order], self._shares, rtol=1e-9
+                other._shares[order], self._shares, rtol=_ROUNDING
             ):
                 places = np.searchsorted(other._used, order[self._used])
                 return _Fitted(other._fitted.columns[places], other._fitted.shares[places])
@@ -155,24 +161,23 @@ class Loglinear(TestedEstimates):
         )
 
     def _compare(
-        self, null: _Fitted, larger: _Fitted, statistic: str, second_order: bool
+        self, null: _Fitted, larger: _Fitted, statistic: ChiSquared, second_order: bool
     ) -> TestResult:
         from scipy.linalg import orth
 
-        if (
-            np.abs(
-                null.columns - larger.columns @ np.linalg.lstsq(larger.columns, null.columns)[0]
-            ).max()
-            > 1e-6
-        ):
+        projected = larger.columns @ np.linalg.lstsq(larger.columns, null.columns)[0]
+        if np.abs(null.columns - projected).max() > _NESTED:
             raise SurveyError("Neither model is nested in the other, so they cannot be tested.")
         if self._cells.is_in_one_psu:
             return TestResult.unknown("The table lies in one PSU")
         live, size = null.shares > _EMPTY, self._cells.counts.used
         roots, shares = np.sqrt(null.shares[live]), larger.shares[live]
         # Equations 7.5 and 7.6, in coordinates where the multinomial covariance is the identity.
-        inner, outer = (orth(each.columns[live] * roots[:, None], 1e-9) for each in (null, larger))
+        inner, outer = (
+            orth(each.columns[live] * roots[:, None], _ROUNDING) for each in (null, larger)
+        )
         vectors, lengths, _ = np.linalg.svd(outer - inner @ (inner.T @ outer), full_matrices=False)
+        # The null's space lies in the larger one, so each singular value is 0 or 1.
         extra = vectors[:, lengths > 0.5] / roots[:, None]
         if extra.shape[1] == 0:
             return TestResult.unknown("The two models are the same in the cells that have data", 0)

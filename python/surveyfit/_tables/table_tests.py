@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -17,7 +18,10 @@ from surveyfit._results.tests import (
 from surveyfit._tables.cells import Cells
 from surveyfit._types import Flags, Floats, Integers
 
-METHODS = {
+RaoScott = Literal["rao_scott", "rao_scott_first_order"]
+Method = Literal[RaoScott, "wald", "adjusted_wald", "bonferroni", "fay"]
+
+METHODS: dict[Method, str] = {
     "rao_scott": "Second-order Rao-Scott",
     "rao_scott_first_order": "First-order Rao-Scott",
     "wald": "Wald",
@@ -25,6 +29,8 @@ METHODS = {
     "bonferroni": "Bonferroni",
     "fay": "Fay's jackknifed",
 }
+# Each PSU is a replicate of the whole table, so beyond this many a bootstrap takes over.
+_MOST_JACKKNIFED = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,8 +49,12 @@ class Hypothesis(ABC):
         """A residual for each used cell, and their covariance."""
 
     @abstractmethod
-    def free(self, spare: int) -> Flags:
-        """The residuals that determine the rest. With `spare`, all that are not mere negatives."""
+    def free(self) -> Flags:
+        """The residuals that determine the rest."""
+
+    @abstractmethod
+    def distinct(self) -> Flags:
+        """All the residuals that are not mere negatives of others."""
 
     @abstractmethod
     def design_effects(self) -> Floats: ...
@@ -56,10 +66,10 @@ class Hypothesis(ABC):
     def share_covariance(self) -> Floats:
         return self.cells.shares()[1].covariance()[np.ix_(self.used, self.used)]
 
-    def run(self, method: str, seed: int | None) -> TestResult:
+    def run(self, method: Method, seed: int | None) -> TestResult:
         return self.cells.with_cautions(self._run(method, seed))
 
-    def _run(self, method: str, seed: int | None) -> TestResult:
+    def _run(self, method: Method, seed: int | None) -> TestResult:
         cells, totals = self.cells, self.cells.totals[self.used]
         if cells.is_in_one_psu:
             return TestResult.unknown("The table lies in one PSU")
@@ -67,13 +77,13 @@ class Hypothesis(ABC):
             return TestResult.unknown("Negative weights leave a cell with a negative count")
         if method == "fay":
             return loaded(self)._jackknifed(totals, seed)
-        if method.startswith("rao_scott"):
+        if method in get_args(RaoScott):
             chi_squared = float(self.pearson(totals) * cells.counts.used / totals.sum())
             return rao_scott_test(
                 chi_squared, self.design_effects(), cells.df, method == "rao_scott"
             )
         residuals, covariance = self.residuals()
-        chosen = self.free(int(method == "bonferroni"))
+        chosen = self.distinct() if method == "bonferroni" else self.free()
         residuals, covariance = residuals[chosen], covariance[np.ix_(chosen, chosen)]
         if method != "bonferroni":
             return wald_test(residuals, covariance, cells.df, method == "adjusted_wald")
@@ -85,8 +95,8 @@ class Hypothesis(ABC):
 
     def _jackknifed(self, totals: Floats, seed: int | None) -> TestResult:
         """Equations 7.25 to 7.31."""
-        replicates = replicates_of(self.cells.design, seed, most_jackknifed=20_000)
-        df = int(self.free(0).sum())
+        replicates = replicates_of(self.cells.sample.design, seed, most_jackknifed=_MOST_JACKKNIFED)
+        df = int(self.free().sum())
         by_replicate = replicates.totals([self.cells.score_block()])
         known = np.isfinite(by_replicate).all(axis=1)
         shifts, scales = by_replicate[known][:, self.used] - totals, replicates.scales[known]
@@ -120,15 +130,19 @@ class Independence(Hypothesis):
         totals = self.cells.totals[self.used]
         table = totals.reshape(self.shape) / totals.sum()
         (row, column) = np.indices(self.shape).reshape(2, -1)
-        by_row, by_column = table.sum(axis=1)[row, None], table.sum(axis=0)[column, None]
-        slopes = np.equal.outer(row, row) * by_column + np.equal.outer(column, column) * by_row
-        jacobian = np.eye(len(totals)) - slopes + by_row * by_column
+        row_shares, column_shares = table.sum(axis=1)[row, None], table.sum(axis=0)[column, None]
+        slopes = (
+            np.equal.outer(row, row) * column_shares + np.equal.outer(column, column) * row_shares
+        )
+        jacobian = np.eye(len(totals)) - slopes + row_shares * column_shares
         covariance = self.cells.uncertainty.covariance()[np.ix_(self.used, self.used)]
         return totals - self.expected(totals), jacobian @ covariance @ jacobian.T
 
-    def free(self, spare: int) -> Flags:
-        rows, columns = (np.arange(size) < size - 1 + spare * (size > 2) for size in self.shape)
-        return np.outer(rows, columns).ravel()
+    def free(self) -> Flags:
+        return np.outer(*map(_free_levels, self.shape)).ravel()
+
+    def distinct(self) -> Flags:
+        return np.outer(*map(_distinct_levels, self.shape)).ravel()
 
     def design_effects(self) -> Floats:
         """At the observed shares. Empty cells carry no information, and drop out."""
@@ -147,15 +161,25 @@ class GivenShares(Hypothesis):
         return totals.sum(axis=-1, keepdims=True) * self.shares
 
     def residuals(self) -> tuple[Floats, Floats]:
-        return self.cells.totals[
-            self.used
-        ] / self.cells.totals.sum() - self.shares, self.share_covariance()
+        observed = self.cells.totals[self.used] / self.cells.totals.sum()
+        return observed - self.shares, self.share_covariance()
 
-    def free(self, spare: int) -> Flags:
-        return np.arange(len(self.shares)) < len(self.shares) - 1 + spare * (len(self.shares) > 2)
+    def free(self) -> Flags:
+        return _free_levels(len(self.shares))
+
+    def distinct(self) -> Flags:
+        return _distinct_levels(len(self.shares))
 
     def design_effects(self) -> Floats:
         simple = (
             np.diag(self.shares) - np.outer(self.shares, self.shares)
         ) / self.cells.counts.used
         return generalised_design_effects(self.share_covariance()[1:, 1:], simple[1:, 1:])
+
+
+def _free_levels(count: int) -> Flags:
+    return np.arange(count) < count - 1
+
+
+def _distinct_levels(count: int) -> Flags:
+    return _free_levels(count) if count == 2 else np.ones(count, bool)

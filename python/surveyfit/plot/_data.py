@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -14,14 +14,15 @@ from surveyfit._data.rows import take
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.canvas import COLOURS, axes, finish, row_labels, style
-from surveyfit._engine.statistics.tabulation import read_numbers
+from surveyfit._engine.statistics.variables import read_numbers
 from surveyfit._errors import SurveyError, counted, warn
 from surveyfit._types import Column, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-STYLES = ("hexbin", "bubble", "alpha", "thin")
+Style = Literal["hexbin", "bubble", "alpha", "thin"]
+
 _RASTERISED_FROM = 5_000
 
 
@@ -31,7 +32,7 @@ def scatter(
     x: Column,
     y: Column,
     *,
-    style: str = "hexbin",
+    style: Style = "hexbin",
     bins: int = 40,
     points: int = 1_000,
     seed: int | None = 0,
@@ -47,10 +48,11 @@ def scatter(
         points: The size of the sample, for "thin".
         seed: For "thin".
     """
-    one_of("style", style, STYLES)
-    columns = read_numbers(design, [x, y])
-    rows = _drawable(design, columns, None).rows
-    xs, ys, weights = take(columns[0], rows), take(columns[1], rows), take(design._weights, rows)
+    one_of("style", style, get_args(Style))
+    sample = AnalysisRows.of(design)
+    columns = read_numbers(sample, [x, y])
+    rows = _drawable(sample, columns, None).rows
+    xs, ys, weights = take(columns[0], rows), take(columns[1], rows), take(sample.weights, rows)
     ax = axes(ax)
     if style == "hexbin":
         _hexagons(ax, xs, ys, weights, whole_number("bins", bins, 2, 1_000))
@@ -106,8 +108,9 @@ def histogram(
         by: Columns whose combinations each get an outline.
         density: Scale each histogram to an area of 1, or else show population counts.
     """
-    [column] = read_numbers(design, [x])
-    sample = _drawable(design, [column], by)
+    sample = AnalysisRows.of(design)
+    [column] = read_numbers(sample, [x])
+    sample = _drawable(sample, [column], by)
     if len(as_numbers(bins)) == 1:
         edges = np.histogram_bin_edges(
             take(column, sample.rows), whole_number("bins", bins, 1, 10_000)
@@ -120,7 +123,7 @@ def histogram(
     present, split = groups.present(sample.rows), groups.split(sample.rows)
     names = row_labels(pl.DataFrame(groups.keys(present))) or [""]
     for position, (group, name) in enumerate(zip(present, names, strict=True)):
-        weights = take(design._weights, split[group])
+        weights = take(sample.weights, split[group])
         counts, _ = np.histogram(take(column, split[group]), edges, weights=weights)
         heights = counts / (weights.sum() * np.diff(edges)) if density else counts
         look = style(position)
@@ -146,8 +149,8 @@ def histogram(
     return finish(ax, column.name, "density" if density else "population count", groups.names)
 
 
-def _drawable(design: BaseDesign, columns: list[pl.Series], by: By) -> AnalysisRows:
-    sample = AnalysisRows.of(design).complete(columns, by)
+def _drawable(sample: AnalysisRows, columns: list[pl.Series], by: By) -> AnalysisRows:
+    sample = sample.complete(columns, by)
     if sample.counts.missing:
         warn(f"The plot leaves out {counted(sample.counts.missing, 'row')} with missing values.")
     return sample

@@ -9,11 +9,12 @@ import polars as pl
 from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import encode, labels
 from surveyfit._data.frames import evaluate, is_categorical
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._display.canvas import COLOURS, finish, plain
 from surveyfit._errors import SurveyError, SurveyWarning
 from surveyfit._regression.glm_fit import GlmFit
 from surveyfit._smoothing.smooth import smooth
-from surveyfit.plot._data import scatter
+from surveyfit.plot._data import Style, scatter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 @in_memory
 def residuals(
-    fit: GlmFit, *, kind: str = "pearson", style: str = "alpha", ax: "Axes | None" = None
+    fit: GlmFit, *, kind: str = "pearson", style: Style = "alpha", ax: "Axes | None" = None
 ) -> "Axes":
     """Draw residuals against fitted values, with a weighted smooth. `style` is as for `scatter`."""
     _require_fit(fit)
@@ -33,13 +34,13 @@ def residuals(
 
 @in_memory
 def partial_residuals(
-    fit: GlmFit, variable: str, *, style: str = "alpha", ax: "Axes | None" = None
+    fit: GlmFit, variable: str, *, style: Style = "alpha", ax: "Axes | None" = None
 ) -> "Axes":
     """Draw a column's partial residuals, with its fitted terms and a weighted smooth."""
     _require_fit(fit)
     partial = fit.partial_residuals(variable)
     component = partial - fit.residuals(kind="working")
-    x = evaluate(fit._sample.design._data, variable, "the plot")
+    x = evaluate(AnalysisRows.of(fit._sample.design).data, variable, "the plot")
     is_factor = is_categorical(x) or any(
         v.columns == (variable,) for v in fit._models[0].layout.levels
     )
@@ -66,7 +67,7 @@ def _require_fit(fit: GlmFit) -> None:
         raise SurveyError("Residual plots take the result of glm, without by=.")
 
 
-def _points(fit: GlmFit, x: pl.Series, y: pl.Series, style: str, ax: "Axes | None") -> "Axes":
+def _points(fit: GlmFit, x: pl.Series, y: pl.Series, style: Style, ax: "Axes | None") -> "Axes":
     fitted = fit._sample.design.with_columns(x=x, y=y).filter(pl.col("y").is_not_null())
     return scatter(fitted, "x", "y", style=style, ax=ax)
 

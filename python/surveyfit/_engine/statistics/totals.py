@@ -1,27 +1,34 @@
-"""One variable's statistics in every group, as totals and ratios of totals."""
+"""The contract for a statistic that is a smooth function of weighted totals.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+Such a statistic streams, and all its replicates take one pass. A geometric mean is
+
+    class GeometricMean(OfTotals):
+        def __init__(self, y):
+            super().__init__(y.name, [Measure("value", map_batches(pl.Series.log, y)), ONE])
+
+        def value(self, totals, sizes):
+            return np.exp(divide(totals[..., :1], totals[..., 1:]))
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from surveyfit import _core, _kernels
-from surveyfit._data.batches import map_batches, recipes_in
+from surveyfit._data.batches import map_batches
 from surveyfit._data.coding import Codes
-from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import ONE, Measure
-from surveyfit._data.plans import Plan, summing
-from surveyfit._data.rows import complete_rows
-from surveyfit._design.base import BaseDesign
-from surveyfit._errors import SurveyError, listing
-from surveyfit._memory import require_room
-from surveyfit._types import Floats, Integers, Rows
+from surveyfit._types import Floats, Indices, Integers
 
-# Its totals, domain, labels and columns in the table.
-NUMBERS_PER_ESTIMATE = 24
+# Relative to a total. Its square, which is the derivative's error, is far below rounding.
+_IMAGINARY_STEP = 1e-20
+
+
+def divide(numerator: Floats | Integers | float, denominator: Floats | Integers) -> Floats:
+    """NaN for a zero denominator."""
+    return numerator / np.where(denominator == 0, np.nan, denominator)
 
 
 @dataclass(frozen=True)
@@ -34,142 +41,119 @@ class Centring:
 
 
 @dataclass(frozen=True)
-class GroupedRows:
-    """The rows of a domain on which a variable and its groups are known."""
+class Influence:
+    """Influence values as the kernels compute them, with a column for each estimate."""
 
-    design: BaseDesign
-    groups: Groups
-    rows: Rows
+    parts: Sequence[tuple[Sequence[Measure], Centring | None, int]]
+    """They add up. Each has its measures for one group after another, from the given column."""
+    columns: Integers
+    """By group and estimate."""
 
     @staticmethod
-    def of(
-        design: BaseDesign,
-        groups: Groups,
-        numbers: Sequence[pl.Series],
-        codes: Sequence[Codes] = (),
-    ) -> "GroupedRows":
-        rows = map_batches(complete_rows, design._rows, numbers, [*codes, *groups.coded])
-        return GroupedRows(design, groups, rows)
+    def of_ratios(
+        measures: Sequence[Measure], totals: Floats, factors: Floats | float = 1.0
+    ) -> "Influence":
+        """Of R = c·Y/X for each Y, where X is the last total: c·(y - x·Y/X)/X."""
+        ratios = np.nan_to_num(divide(totals[:, :-1], totals[:, -1:]))
+        centring = Centring(measures[-1], ratios, np.nan_to_num(divide(factors, totals[:, -1])))
+        return Influence([(measures[:-1], centring, 0)], _places(ratios))
 
-    def plan_sizes(self) -> Plan[Integers]:
-        return self.groups.plan_tally(self.design._with_main_weight(self.rows))
-
-    def scores(
-        self, measures: Sequence[Measure], centring: Centring | None = None
-    ) -> _core.ScoreBlock:
-        codes, weights = self.groups.codes, self.design._weights
-        return _kernels.group_scores(codes, measures, centring, self.rows, weights)
-
-    def plan_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:
-        """By group and measure."""
-        score_block = self.scores(measures)
-        require_room(
-            [score_block.end, NUMBERS_PER_ESTIMATE], f"A table of {score_block.end:,} estimates"
-        )
-        flat = summing(_core.cell_totals, [score_block])
-        return Plan(lambda flat: _checked(flat.reshape(self.groups.count, -1), measures), flat)
-
-    def plan_replicate_totals(self, measures: Sequence[Measure]) -> Plan[Floats]:
-        """By replicate, group and measure."""
-        replicates = self.design._replicates
-        assert replicates is not None
-        score_block = self.scores(measures)
-        shape = replicates.count, self.groups.count, score_block.end // self.groups.count
-        return Plan(lambda totals: totals.reshape(shape), replicates.plan_totals([score_block]))
-
-
-def _checked(totals: Floats, measures: Sequence[Measure]) -> Floats:
-    if not (np.abs(totals) < 1e150).all():
-        names = {name for m in measures if (name := getattr(m.values, "name", None))}
-        raise SurveyError(f"The values of {listing(names)} are too large to square. Rescale them.")
-    return totals
-
-
-def totals_by_group(
-    design: BaseDesign, by: By, variables: Sequence[Sequence[Measure]]
-) -> list[tuple[GroupedRows, Floats]]:
-    """Each variable's rows, and the totals of its measures: values, or ones. A scan makes one
-    pass, which finds the groups too."""
-    if not recipes_in(design._rows):
-        groups = Groups.of(design._data, by)
-        wheres = [GroupedRows.of(design, groups, _numbers_in(each)) for each in variables]
-        return [
-            (w, w.plan_totals(each).result()) for w, each in zip(wheres, variables, strict=True)
+    @staticmethod
+    def of_slopes(measures: Sequence[Measure], slopes: Floats) -> "Influence":
+        """Σₖ slopeₖ·measureₖ, from slopes by group, estimate and total."""
+        groups, estimates, _ = slopes.shape
+        slopes, singles = np.where(np.isfinite(slopes), slopes, 0.0), list(_one_by_one(measures))
+        needed = np.abs(slopes).max(axis=0) > 0
+        # An estimate that nothing moves still needs its columns.
+        needed[:, 0] |= ~needed.any(axis=1)
+        parts = [
+            ([singles[k]], Centring(ONE, np.zeros((groups, 1)), slopes[:, j, k].copy()), j * groups)
+            for j, k in np.argwhere(needed).tolist()
         ]
-    arguments = design._rows, design._weights, variables
-    groups, totals = Groups.with_sums(design._data, by, _totals_of_batch, *arguments)
-    return [
-        (GroupedRows.of(design, groups, _numbers_in(each)), _checked(own, each))
-        for each, own in zip(variables, np.split(totals, len(variables), axis=1), strict=True)
-    ]
+        return Influence(parts, np.arange(groups * estimates).reshape(estimates, groups).T)
 
 
-def _numbers_in(measures: Sequence[Measure]) -> list[Any]:
-    return [measure.values for measure in measures if measure.values is not None]
+class OfTotals(ABC):
+    """It uses the rows on which all its measures are known."""
+
+    is_linear = False
+    """Totals have a valid variance however few PSUs they come from. Other statistics do not."""
+
+    def __init__(self, name: str, measures: Sequence[Measure]) -> None:
+        """`name` is for messages. A deviation without parameters is from its group's mean, which
+        keeps the digits of a square, and takes one more pass."""
+        self.name, self.measures = name, measures
+
+    @abstractmethod
+    def value(self, totals: Floats, sizes: Integers) -> Floats:
+        """From totals by group and measure, to estimates by group, with NaN where undefined.
+
+        The totals may have further leading axes, such as replicates. `sizes` is a column of the
+        groups' numbers of rows, which are the same in every replicate.
+        """
+
+    def influence(self, totals: Floats, sizes: Integers) -> Influence:
+        """By the delta method, with slopes from a complex step: f'(t) = Im f(t + ih)/h.
+
+        That is exact for arithmetic, powers, roots and logarithms. A `value` that takes absolute
+        values or clips must state its own influence.
+        """
+        steps = _IMAGINARY_STEP * np.where(totals == 0, 1.0, np.abs(totals))
+        with np.errstate(all="ignore"):
+            slopes = [
+                self.value(totals + 1j * steps * moved, sizes).imag / steps[:, [k]]
+                for k, moved in enumerate(np.eye(totals.shape[1]))
+            ]
+        return Influence.of_slopes(self.measures, np.stack(slopes, axis=2))
+
+    @property
+    def ends_with_size(self) -> bool:
+        """Whether its last total shows how a group's weight is spread among PSUs."""
+        return self.measures[-1].kind == "one"
 
 
-def _totals_of_batch(
-    groups: Codes | None, rows: Rows, weights: Floats, variables: Sequence[Sequence[Measure]]
-) -> Floats:
-    if groups is not None and groups.count == 0:
-        return np.zeros((0, sum(map(len, variables))))
-    totals = []
-    for measures in variables:
-        complete = complete_rows(rows, _numbers_in(measures), [] if groups is None else [groups])
-        score_block = _core.group_scores(groups, measures, None, complete, weights)
-        totals.append(_core.cell_totals([score_block]).reshape(-1, len(measures)))
-    return np.hstack(totals)
+class Total(OfTotals):
+    is_linear = True
+
+    def value(self, totals: Floats, sizes: Integers) -> Floats:
+        return totals
+
+    def influence(self, totals: Floats, sizes: Integers) -> Influence:
+        return Influence([(self.measures, None, 0)], _places(totals))
 
 
-@dataclass(frozen=True)
-class Statistic:
-    where: GroupedRows
-    estimates: Floats
-    """By group, and then by level or quantile; NaN where undefined."""
-    measures: Sequence[Measure]
-    centring: Centring | None
-    """With `measures`, the influence values. None for totals."""
-    summed: Sequence[Measure]
-    """What each replicate totals. A ratio's denominator is the last."""
-    from_totals: Callable[[Floats], Floats]
-    """From those totals to the estimates in each replicate."""
+class Ratio(OfTotals):
+    """Of some totals to one other. By default they are means, or shares."""
 
-    def scores(self) -> _core.ScoreBlock:
-        return self.where.scores(self.measures, self.centring)
+    def __init__(
+        self, name: str, numerators: Sequence[Measure], denominator: Measure = ONE
+    ) -> None:
+        super().__init__(name, [*numerators, denominator])
 
-    def scaled(
-        self, factors: Floats, summed: Sequence[Measure], from_totals: Callable[[Floats], Floats]
-    ) -> "Statistic":
-        """A ratio times a constant for each group."""
-        assert self.centring is not None
-        centring = replace(self.centring, scales=self.centring.scales * np.nan_to_num(factors))
-        estimates = self.estimates * factors[:, None]
-        return replace(
-            self, estimates=estimates, centring=centring, summed=summed, from_totals=from_totals
-        )
+    def value(self, totals: Floats, sizes: Integers) -> Floats:
+        return divide(totals[..., :-1], totals[..., -1:])
+
+    def influence(self, totals: Floats, sizes: Integers) -> Influence:
+        return Influence.of_ratios(self.measures, totals)
+
+    @property
+    def ends_with_size(self) -> bool:
+        return True
 
 
-def divide(numerator: Floats | Integers | float, denominator: Floats | Integers) -> Floats:
-    """NaN for a zero denominator."""
-    return numerator / np.where(denominator == 0, np.nan, denominator)
+def _places(estimates: Floats) -> Integers:
+    return np.arange(estimates.size).reshape(estimates.shape)
 
 
-def total_from(where: GroupedRows, measure: Measure, totals: Floats) -> Statistic:
-    return Statistic(where, totals, [measure], None, [measure], np.asarray)
+def _one_by_one(measures: Sequence[Measure]) -> Iterator[Measure]:
+    """A measure for each total."""
+    for measure in measures:
+        if isinstance(codes := measure.values, Codes):
+            for level in range(codes.count):
+                yield Measure("value", map_batches(_has_level, codes.values, level))
+        else:
+            yield measure
 
 
-def ratio_from(where: GroupedRows, measures: Sequence[Measure], totals: Floats) -> Statistic:
-    """The last measure is the denominator."""
-    estimates = _ratios(totals)
-    scales = np.nan_to_num(divide(1.0, totals[:, -1]))
-    centring = Centring(measures[-1], np.nan_to_num(estimates), scales)
-    return Statistic(where, estimates, measures[:-1], centring, measures, _ratios)
-
-
-def plan_means(where: GroupedRows, measures: Sequence[Measure]) -> Plan[Statistic]:
-    every = [*measures, ONE]
-    return Plan(partial(ratio_from, where, every), where.plan_totals(every))
-
-
-def _ratios(totals: Floats) -> Floats:
-    return divide(totals[..., :-1], totals[..., -1:])
+def _has_level(codes: Indices, level: int) -> pl.Series:
+    return pl.Series(codes) == level

@@ -1,4 +1,4 @@
-"""From a statistic's value and influence to its estimates, on any design and in any groups."""
+"""The contract for a statistic of the rows themselves: its value and its influence."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -15,13 +15,13 @@ from surveyfit._data.groups import By
 from surveyfit._data.rows import count_rows, indexer, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._design.base import BaseDesign
-from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.variance import Known, Replicated
+from surveyfit._design.variance import Known
+from surveyfit._engine.statistics.summary import Tabulation
+from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of, stack
-from surveyfit._results.estimates import TEST_COLUMNS, Estimates, TestedEstimates
+from surveyfit._results.estimates import TEST_COLUMNS
 from surveyfit._types import Floats, Rows
 
 
@@ -42,58 +42,64 @@ class Statistic(Protocol):
         """Of the estimates, if there are several."""
 
 
-def estimate(
-    design: BaseDesign,
-    columns: Sequence[pl.Series],
-    statistic_on: Callable[[pl.DataFrame], Statistic],
-    by: By,
-    title: str,
-    *,
-    tests_zero: bool = False,
-) -> Estimates:
-    """`statistic_on` gets the columns of each group's complete rows."""
-    variables = [each if each.dtype.is_numeric() else Categories.of(each) for each in columns]
-    sample, notes = AnalysisRows.of(design).complete(variables, by), Notes()
-    frame, influences = pl.DataFrame(list(columns)), _Influences(design)
+@dataclass(frozen=True)
+class OfRows:
+    """A `Statistic` for each group. Its rows are in memory, and each replicate recomputes it."""
 
-    def block(rows: Rows) -> GroupEstimates:
-        statistic = statistic_on(frame if isinstance(rows, int) else frame[rows])
-        weights = take(design._weights, rows)
+    name: str
+    columns: Sequence[pl.Series]
+    statistic_on: Callable[[pl.DataFrame], Statistic]
+    """Given the columns of a group's complete rows."""
+    is_tested: bool = False
+    """Whether the table will have tests, whose columns' names the groups must then avoid."""
+
+
+def estimate_each_group(sample: AnalysisRows, of_rows: OfRows, by: By) -> Tabulation:
+    variables = [c if c.dtype.is_numeric() else Categories.of(c) for c in of_rows.columns]
+    sample, notes = sample.complete(variables, by), Notes()
+    frame, influences = pl.DataFrame(list(of_rows.columns)), _Influences(sample.weights)
+
+    def estimate(rows: Rows) -> GroupEstimates:
+        own = sample.at(rows)
+        statistic = of_rows.statistic_on(frame if isinstance(rows, int) else frame[rows])
+        weights = take(sample.weights, rows)
         value = statistic.value(weights.copy())
-        domain = Domains.of(design, [(rows, None)])
-        unmeasured = (
-            domain.within_one_psu().item() or count_rows(design._with_main_weight(rows)) == 1
-        )
-        if (replicates := design._replicates) is not None:
-            spread = Replicated(
-                replicates, value, _in_replicates(statistic, value, replicates, rows)
-            )
-            return GroupEstimates(statistic.labels(), value, domain, spread, None, unmeasured)
-        linearise = influences.keep(statistic.influence(weights, value), rows)
-        covariance = Known(covariance_of(linearise(), domain))
-        return GroupEstimates(statistic.labels(), value, domain, covariance, linearise, unmeasured)
+        linearise = partial(influences.linearisation, len(value), rows)
 
-    found = sample.each(block, notes)
+        def linearised() -> Known:
+            influences.keep(statistic.influence(weights, value), rows)
+            return Known(covariance_of(linearise(), own.domain))
+
+        replicated = partial(_in_replicates, statistic, len(value), rows)
+        uncertainty = uncertainty_of(
+            value, sample.replicates, linearised=linearised, replicated=replicated
+        )
+        unmeasured = own.domain.within_one_psu().item() or count_rows(own.weighted) == 1
+        labels = statistic.labels()
+        return GroupEstimates(labels, value, own.domain, uncertainty, linearise, unmeasured)
+
+    found = sample.each(estimate, notes)
     fullest = max(filter(None, found.values()), key=lambda each: len(each.estimates))
     blocks = {
-        group: each or GroupEstimates.empty(design, fullest.labels) for group, each in found.items()
+        group: each or GroupEstimates.empty(sample.design, fullest.labels)
+        for group, each in found.items()
     }
-    estimation = stack(sample.groups, blocks, TEST_COLUMNS if tests_zero else ())
+    estimation = stack(sample.groups, blocks, TEST_COLUMNS if of_rows.is_tested else ())
     undefined = np.concatenate(
         [np.isnan(each.estimates) & (found[g] is not None) for g, each in blocks.items()]
     )
     if undefined.any():
         keys = pl.DataFrame(list(estimation.keys))
         names = describe_rows(keys.filter(undefined)) if keys.width else []
-        notes.warn(f"The value is not finite, so it is null: {listing(names) or title}.")
-    kind = TestedEstimates if tests_zero else Estimates
-    return kind(estimation, title, sample.facts(), notes)
+        notes.warn(f"The value is not finite, so it is null: {listing(names) or of_rows.name}.")
+    sizes = sample.groups.plan_tally(sample.weighted).result()[list(blocks)]
+    sizes = np.repeat(sizes, [len(each.estimates) for each in blocks.values()])
+    order = np.arange(len(sizes))
+    return Tabulation(estimation, sizes, sample.facts(), order, [sample.counts], notes)
 
 
-def _in_replicates(
-    statistic: Statistic, value: Floats, replicates: Replicates, rows: Rows
-) -> Floats:
-    values = np.full((replicates.count, len(value)), np.nan)
+def _in_replicates(statistic: Statistic, count: int, rows: Rows, replicates: Replicates) -> Floats:
+    values = np.full((replicates.count, count), np.nan)
     for replicate in np.flatnonzero(~replicates.failed()).tolist():
         weights = _core.replicate_weights(replicates, replicate, rows)
         if weights.any():
@@ -106,18 +112,15 @@ def _in_replicates(
 class _Influences:
     """Groups have no row in common, so they share columns as long as the data."""
 
-    design: BaseDesign
+    weights: Floats
     columns: list[Floats] = field(default_factory=list)
 
-    def keep(self, values: Floats, rows: Rows) -> Callable[[], Linearisation]:
-        count = values.shape[1]
-        while len(self.columns) < count:
-            self.columns.append(np.zeros(len(self.design._weights)))
+    def keep(self, values: Floats, rows: Rows) -> None:
+        while len(self.columns) < values.shape[1]:
+            self.columns.append(np.zeros(len(self.weights)))
         for column, own in zip(self.columns, values.T, strict=False):
             column[indexer(rows)] = own
-        return partial(_linearisation, self.columns[:count], rows, self.design._weights)
 
-
-def _linearisation(columns: list[Floats], rows: Rows, weights: Floats) -> Linearisation:
-    matrix = KernelMatrix(KernelTerms.side_by_side(columns))
-    return [_core.term_scores(matrix, rows, weights)], np.eye(len(columns))
+    def linearisation(self, count: int, rows: Rows) -> Linearisation:
+        matrix = KernelMatrix(KernelTerms.side_by_side(self.columns[:count]))
+        return [_core.term_scores(matrix, rows, self.weights)], np.eye(count)
