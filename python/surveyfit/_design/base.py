@@ -170,7 +170,7 @@ class BaseDesign(Frozen):
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}: {self._describe()}"]
-        lines.append(f"Rows: {self._count(self._rows)}")
+        lines.append(f"Rows: {self._plan_count(self._rows).result()}")
         lines.append(f"Degrees of freedom: {self.degrees_of_freedom:,}")
         return "\n".join(lines)
 
@@ -268,11 +268,9 @@ class BaseDesign(Frozen):
         """Leave out the rows that have weight only in some replicate, or had before a step."""
         return map_batches(_with_weight, self._weights, rows) if self._has_weightless_rows else rows
 
-    def _count(self, complete: Rows) -> RowCounts:
-        """Account for every row, given those of `_rows` that an analysis can use."""
-        return self._plan_count(complete).result()
-
     def _plan_count(self, complete: Rows) -> Plan[RowCounts]:
+        """Account for every row, given those of `_rows` that an analysis can use."""
+
         def counts(inside: int, weighted: int, with_values: int, used: int) -> RowCounts:
             missing, outside = weighted - with_values, self._data.height - int(inside)
             return RowCounts(used, missing, int(inside) - used - missing, outside)
@@ -286,15 +284,6 @@ class BaseDesign(Frozen):
         if self._replicates is None:
             raise SurveyError("This design has no replicates. Build some with .to_replicates(...).")
         return self._replicates
-
-    def _require_rows(self, complete: Rows, variables: str) -> RowCounts:
-        counts = self._count(complete)
-        if counts.used == 0:
-            remedy = (
-                f"Check {variables} for missing values" if counts.missing else "Widen the filter"
-            )
-            raise SurveyError(f"The domain is empty: no rows are left ({counts}). {remedy}.")
-        return counts
 
 
 def _narrowed(inside: Flags, condition: pl.Series) -> Flags:
