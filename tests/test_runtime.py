@@ -30,14 +30,14 @@ def ctrl_c():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_a_kernel_that_has_released_the_gil(monkeypatch):
     slow = sf.Design(sf.datasets.simulate(200_000, replicates=0), weights="weight")
-    replicated, kernel, outcome = slow.to_replicates("jackknife"), _core.fit_glm, []
+    replicated, kernel, outcome = slow.to_replicates("jackknife"), _core.fit_model, []
 
     def interrupted(*arguments):
         # This timer runs only if the kernel, which would take hours, lets go of the GIL.
         threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
         outcome.append(kernel(*arguments))
 
-    monkeypatch.setattr(_core, "fit_glm", interrupted)
+    monkeypatch.setattr(_core, "fit_model", interrupted)
     with pytest.raises(KeyboardInterrupt):
         sf.glm(replicated, "insured ~ age + state", family="binomial")
     assert not outcome

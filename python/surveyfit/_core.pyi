@@ -1,6 +1,6 @@
 """The Rust kernels. They read their arguments' attributes by name, and release the GIL."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol, Self, final, type_check_only
 
 import numpy as np
@@ -13,10 +13,8 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.replicates import Ratio, Replicates
 from surveyfit._design.stages import Stage
 from surveyfit._durations.histories import RiskSets
-from surveyfit._engine.models.families import CheckLoss, Mapping, Outcome, Response
-from surveyfit._engine.models.fitted_classes import Classes
-from surveyfit._engine.models.likelihood import Likelihood, Start
-from surveyfit._engine.models.passes import GlmPasses
+from surveyfit._engine.models.families import Response
+from surveyfit._engine.models.likelihood import Likelihood, Mapping, Outcome
 from surveyfit._engine.statistics.totals import Centring
 from surveyfit._files.column_types import Conventions
 from surveyfit._files.header import Dialect
@@ -200,6 +198,8 @@ class Solved(Protocol):
     """Aliases and scales are by the model's columns; all else is in the working basis."""
 
     basis: Basis
+    active: list[int]
+    """The working columns that have a coefficient."""
     coefficients: Floats
     flat_directions: Floats
     deviance: float
@@ -209,47 +209,31 @@ class Solved(Protocol):
     scales: Floats
     refits: Refits | None
 
-@final
-class Glm:
-    def __new__(cls, matrix: KernelMatrix, outcome: Outcome) -> Self: ...
-    def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> Evaluation: ...
-    def scores(self, coefficients: Floats, weights: Numbers) -> ScoreBlock: ...
-    def row_values(self, coefficients: Floats, quantity: str) -> Floats: ...
-    def shifts(self) -> Floats: ...
-    def start_sums(self, weights: Numbers) -> Floats: ...
-    def flat_summary(
-        self,
-        effects: Floats,
-        weights: Numbers,
-        replicates: Replicates | None,
-        replicate: int,
-        observed: bool,
-    ) -> Floats: ...
-    def replicate_scores(
-        self, coefficients: Floats, replicates: Replicates, chosen: Sequence[int]
-    ) -> ReplicateScores: ...
-
-@type_check_only
-class ReplicateScores(Protocol):
-    scores: Floats
-    loses_rows: list[bool]
-
-def fit_glm_in_batches(
-    passes: GlmPasses,
+def fit_model(
     terms: KernelTerms,
     outcome: Outcome,
+    rows: Rows,
     weights: Numbers,
     replicates: Replicates | None,
+    refinements: Sequence[Likelihood],
+    passes: Callable[[Basis, object], Floats] | None,
 ) -> Solved:
-    """The other arguments have no rows, and give only the model's shape."""
+    """With `passes`, which adds up each batch's `answer`, the other arguments have no rows."""
 
-def fit_glm(
-    terms: KernelTerms,
-    outcome: Outcome,
-    refinements: Sequence[Response | CheckLoss],
-    weights: Numbers,
-    replicates: Replicates | None,
-) -> Solved: ...
+@final
+class Model:
+    def __new__(
+        cls,
+        matrix: KernelMatrix,
+        outcome: Outcome,
+        rows: Rows,
+        weights: Numbers,
+        active: Sequence[int],
+    ) -> Self: ...
+    def scores(self, parameters: Floats) -> ScoreBlock: ...
+    def evaluate(self, parameters: Floats, observed: bool) -> Evaluation: ...
+    def row_values(self, parameters: Floats, response: Response, quantity: str) -> Floats: ...
+    def answer(self, request: object, replicates: Replicates | None) -> Floats: ...
 
 @type_check_only
 class Evaluation(Protocol):
@@ -263,15 +247,6 @@ class Means(Protocol):
     slopes: Floats
 
 @final
-class Categorical:
-    def __new__(cls, matrix: KernelMatrix, outcome: Classes) -> Self: ...
-    def places(self) -> list[list[tuple[int, float]]]:
-        """For each predictor and working column, its parameter and sign."""
-
-    def scores(self, coefficients: Floats, weights: Numbers) -> ScoreBlock: ...
-    def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> Evaluation: ...
-
-@final
 class Scenarios:
     """Means under several sets of coefficients, which are by set, predictor and column."""
 
@@ -279,8 +254,7 @@ class Scenarios:
         cls,
         matrix: KernelMatrix,
         mapping: Mapping,
-        offset: Numbers | None,
-        factor: Numbers | None,
+        offsets: Sequence[Numbers | None],
         coefficients: Floats,
     ) -> Self: ...
     def totals(self, rows: Rows, weights: Numbers) -> Means: ...
@@ -290,13 +264,6 @@ class Scenarios:
     def scores(self, rows: Rows, weights: Numbers) -> ScoreBlock: ...
 
 def apply_mapping(mapping: Mapping, predictors: Floats) -> Means: ...
-def fit_categorical(
-    terms: KernelTerms,
-    outcome: Classes,
-    intercepts: Floats,
-    weights: Numbers,
-    replicates: Replicates | None,
-) -> Solved: ...
 def spline_basis(
     x: Numbers, knots: Sequence[float], degree: int, linear_tails: bool, mixing: Floats
 ) -> Floats: ...
@@ -415,29 +382,3 @@ def replicate_survival(sets: RiskSets, replicates: Replicates, intervals: Intege
 def log_survival_variances(
     sets: RiskSets, stage: Stage, weights: Numbers, jumps: Floats, drifts: Floats
 ) -> Floats: ...
-def fit_cox(
-    terms: KernelTerms, sets: RiskSets, efron: bool, weights: Numbers, replicates: Replicates | None
-) -> tuple[Solved, list[int]]:
-    """With the working columns that have a coefficient."""
-
-def fit_model(
-    terms: KernelTerms,
-    likelihood: Likelihood,
-    start: Start,
-    weights: Numbers,
-    replicates: Replicates | None,
-) -> Solved: ...
-
-@final
-class Cox:
-    def __new__(
-        cls, matrix: KernelMatrix, sets: RiskSets, efron: bool, active: Sequence[int]
-    ) -> Self: ...
-    def scores(self, coefficients: Floats, weights: Numbers) -> ScoreBlock: ...
-    def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> Evaluation: ...
-
-@final
-class Model:
-    def __new__(cls, matrix: KernelMatrix, likelihood: Likelihood) -> Self: ...
-    def scores(self, coefficients: Floats, weights: Numbers) -> ScoreBlock: ...
-    def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> Evaluation: ...

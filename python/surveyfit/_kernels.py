@@ -18,12 +18,10 @@ def _call(target: object, method: str, *arguments: object) -> Any:
     return getattr(target, method)(*arguments)
 
 
-class _StreamedScores(Streamed):
+class _StreamedScoreBlock(Streamed):
     def row_values(self, *arguments: object) -> Floats:
         return np.concatenate(list(by_batch(_call, self, "row_values", *arguments)))
 
-
-class _StreamedScoreBlock(_StreamedScores):
     @property
     def end(self) -> int:
         return self.empty.end
@@ -35,21 +33,8 @@ class _StreamedScoreBlock(_StreamedScores):
         return deferred(_StreamedScoreBlock, _call, (self, "reweighted", weights))
 
 
-@dataclass(frozen=True)
-class _Evaluation:
-    deviance: float
-    score: Floats
-    information: Floats
-
-
-class _StreamedGlm(_StreamedScores):
-    def scores(self, coefficients: Floats, weights: Numbers) -> _core.ScoreBlock:
-        return deferred(_StreamedScoreBlock, _call, (self, "scores", coefficients, weights))
-
-    def evaluate(self, coefficients: Floats, weights: Numbers, observed: bool) -> _Evaluation:
-        parts = by_batch(_call, self, "evaluate", coefficients, weights, observed)
-        sums = zip(*((p.deviance, p.score, p.information) for p in parts), strict=True)
-        return _Evaluation(*map(cast(Any, sum), sums))
+def lazy_scores(kernel: Callable[..., _core.ScoreBlock], *arguments: Any) -> _core.ScoreBlock:
+    return deferred(_StreamedScoreBlock, kernel, arguments)
 
 
 def _lazily(kind: type[Streamed], kernel: Callable[P, T]) -> Callable[P, T]:
@@ -60,7 +45,6 @@ def _added_up(kernel: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], lambda *arguments: summed(kernel, *arguments))
 
 
-glm = _lazily(_StreamedGlm, _core.Glm)
 term_scores = _lazily(_StreamedScoreBlock, _core.term_scores)
 group_scores = _lazily(_StreamedScoreBlock, _core.group_scores)
 moment_scores = _lazily(_StreamedScoreBlock, _core.moment_scores)

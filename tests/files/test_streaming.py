@@ -189,7 +189,7 @@ def test_a_cluster_survives_a_worker_killed_in_mid_fit(folder, client, monkeypat
 
     def submit_then_kill(function, part, work, **options):
         future = submit(function, part, work, **options)
-        if victims and b"flat_summary" in work and part.start:
+        if victims and b"observed" in work and part.start:
             os.kill(victims.pop(), 9)
         return future
 

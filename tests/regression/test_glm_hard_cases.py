@@ -105,7 +105,7 @@ def test_a_replicate_that_loses_a_column_is_left_out_of_its_variance(rare):
         if w[inside].any():
             slope = (np.average(y[inside], weights=w[inside]) - base) / (3.5 if "I" in rare else 1)
             squares[1] += scale * (slope - fit.coef[1]) ** 2
-    assert_allclose(fit._findings.uncertainty.variances(), squares, rtol=1e-7)
+    assert_allclose(fit._estimation.uncertainty.variances(), squares, rtol=1e-7)
     # One PSU alone identifies the slope, so the table withholds its error.
     assert_allclose(errors(fit) ** 2, [squares[0], np.nan], rtol=1e-7)
 

@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 from surveyfit._arguments import as_list, number, one_of, positive, probability, random_seed
 from surveyfit._errors import SurveyError, nearest
@@ -18,7 +18,8 @@ class _Choices(Collection[str]):
         self._module, self._name = module, name
 
     def __iter__(self) -> Iterator[str]:
-        return iter(getattr(importlib.import_module(f"surveyfit.{self._module}"), self._name))
+        listed = getattr(importlib.import_module(f"surveyfit.{self._module}"), self._name)
+        return iter(get_args(listed) or listed)
 
     def __contains__(self, value: object) -> bool:
         return value in list(iter(self))
@@ -171,10 +172,10 @@ ANALYSES = {
             "formula": _FORMULA,
             "family": Setting(
                 "of the outcome (default gaussian)",
-                choices=_Choices("_regression.families", "DEFAULT_LINKS"),
+                choices=_Choices("_engine.models.families", "Family"),
             ),
             "link": Setting(
-                "default: the family's own", choices=_Choices("_regression.families", "LINKS")
+                "default: the family's own", choices=_Choices("_engine.models.families", "Link")
             ),
             "theta": Setting(
                 "the negative binomial's shape (default: estimated)", float, check=positive
@@ -201,7 +202,7 @@ ANALYSES = {
         {
             **_Y,
             "interval": Setting(
-                "default: logit", choices=_Choices("_descriptive.intervals", "INTERVALS")
+                "default: logit", choices=_Choices("_engine.statistics.shares", "Interval")
             ),
             "missing_level": Setting("count missing values as a last level", bool),
             "reliability": Setting("add the NCHS verdict on each share", bool),

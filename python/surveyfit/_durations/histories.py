@@ -1,11 +1,13 @@
 """Each row's entry, exit and event, and the risk sets that they make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from surveyfit import _core
+from surveyfit import _core, _kernels
+from surveyfit._arguments import as_list
+from surveyfit._data.batches import check_batches
 from surveyfit._data.coding import Codes
 from surveyfit._data.rows import refuse_rows, take, zeros_and_ones
 from surveyfit._design.analysis_rows import AnalysisRows
@@ -39,15 +41,24 @@ class Histories:
     @staticmethod
     def of(design: BaseDesign, time: Column, event: Column, entry: Column | None) -> "Histories":
         read = AnalysisRows.of(design).numbers
-        given = [read(time, "time"), *([] if entry is None else [read(entry, "entry")])]
-        exits, *entries = with_exact_ties(given)
-        return Histories(exits, read(event, "event"), next(iter(entries), None), precision(given))
+        exits, entries = read(time, "time"), None if entry is None else read(entry, "entry")
+        return Histories(
+            exits, read(event, "event"), entries, precision([exits, *as_list(entries)])
+        )
+
+    def with_exact_ties(self) -> "Histories":
+        exits, *entries = with_exact_ties([self.time, *as_list(self.entry)])
+        return replace(self, time=exits, entry=next(iter(entries), None))
 
     @property
     def columns(self) -> list[pl.Series]:
-        return [self.time, self.event, *([] if self.entry is None else [self.entry])]
+        return [self.time, self.event, *as_list(self.entry)]
 
     def check(self, rows: Rows) -> None:
+        check_batches(Histories._check_values, self, rows)
+        self.require_events(rows)
+
+    def _check_values(self, rows: Rows) -> None:
         times = take(self.time, rows)
         remedy = "Measure it from an origin before every spell, and set missing codes to null."
         refuse_rows(self.time, times < 0, rows, "(for time) is negative", remedy)
@@ -61,10 +72,9 @@ class Histories:
                 "A row is at risk after its entry and up to its exit: correct or filter those rows."
             )
             refuse_rows(self.entry, entries >= times, rows, problem, remedy)
-        self.require_events(rows)
 
     def require_events(self, rows: Rows) -> None:
-        if _core.column_range(self.event, rows).max == 0:
+        if _kernels.column_range(self.event, rows).max == 0:
             raise SurveyError(
                 f"There are no events: {self.event.name!r} is false or 0 in every row. "
                 "Check its coding, or widen the domain."

@@ -57,7 +57,11 @@ def kaplan_meier(
         at: The times to report. By default, each group's event times.
         by: Columns whose combinations are the groups.
     """
-    histories, points, notes = Histories.of(design, time, event, entry), read_points(at), Notes()
+    histories, points, notes = (
+        Histories.of(design, time, event, entry).with_exact_ties(),
+        read_points(at),
+        Notes(),
+    )
     sample = AnalysisRows.of(design).complete(histories.columns, by)
     histories.check(sample.rows)
 

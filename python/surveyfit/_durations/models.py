@@ -1,68 +1,75 @@
-"""The Cox model, solved on one set of rows."""
+"""The likelihoods of durations."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.terms import KernelTerms
-from surveyfit._durations.histories import RiskSets
-from surveyfit._engine.models.families import Mapping
-from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import solver_errors
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._data.coding import Codes
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._durations.histories import Histories, RiskSets
+from surveyfit._engine.models.likelihood import Likelihood, Mapping, Outcome
+from surveyfit._engine.models.model import Model
 from surveyfit._engine.models.solution import Solution
+from surveyfit._formula.layout import Layout
 
-REMEDY = "A predictor may order the times perfectly: drop it, or merge sparse levels."
-_COX_REMEDY = f"{REMEDY} Centre one that lies far apart in different baseline strata."
+_REMEDY = "A predictor may order the times perfectly: drop it, or merge sparse levels."
 
 
 @dataclass(frozen=True)
-class CoxOutcome:
+class Cox(Likelihood):
     sets: RiskSets
     efron: bool
-
-    def solve(self, terms: KernelTerms, weights: FitWeights) -> Solution:
-        """The terms' intercept is there only to centre them."""
-        with solver_errors("The Cox model", _COX_REMEDY):
-            found, active = _core.fit_cox(
-                terms, self.sets, self.efron, weights.values, weights.replicates
-            )
-        transform = found.basis.transform[:, active]
-        transform[0] = 0
-        scales = found.scales[np.array(found.basis.kept)[active]]
-        columns = np.arange(1, len(transform))
-        return Solution(
-            found,
-            found.coefficients,
-            found.bread,
-            transform[1:],
-            columns,
-            scales,
-            transform[None],
-            active=active,
-        )
-
-
-@dataclass(frozen=True)
-class FittedCox(GroupFit):
-    outcome: CoxOutcome
-
-    @property
-    def mapping(self) -> Mapping:
-        return Mapping("single", "log", 1)
+    name = "cox"
+    remedy = f"{_REMEDY} Centre one that lies far apart in different baseline strata."
+    mapping = Mapping("log")
 
     @property
     def kind(self) -> str:
-        return f"Cox model ({'Efron' if self.outcome.efron else 'Breslow'} ties)"
+        return f"Cox model ({'Efron' if self.efron else 'Breslow'} ties)"
 
-    def kernel(self) -> Any:
-        return _core.Cox(self.matrix, self.outcome.sets, self.outcome.efron, self.solution.active)
+    def subject(self, formula: str) -> str:
+        return "The Cox model"
 
-    def refit(self, terms: KernelTerms, weights: FitWeights) -> Solution:
-        return self.outcome.solve(terms, weights)
+    def solution(self, found: "_core.Solved") -> Solution:
+        """The terms' intercept is there only to centre them."""
+        own = Solution.of(found)
+        own.predictor_map[:, 0] = 0
+        return replace(own, transform=own.transform[1:], columns=own.columns[1:])
 
-    def labels(self) -> list[pl.Series]:
-        return [pl.Series("term", self.layout.labels[1:])]
+    def labels(self, layout: Layout) -> list[pl.Series]:
+        return [pl.Series("term", layout.labels[1:])]
+
+
+@dataclass(frozen=True)
+class Accelerated(Likelihood):
+    name: str
+    constants: tuple[str, ...] = ()
+    remedy = _REMEDY
+    mapping = Mapping("log")
+
+    @property
+    def kind(self) -> str:
+        return f"survival regression ({self.name})"
+
+
+@dataclass(frozen=True)
+class AcceleratedModel(Model):
+    histories: Histories
+    likelihood: Accelerated
+
+    def outcome(self, group: AnalysisRows) -> Outcome:
+        self.histories.require_events(group.weighted)
+        return Outcome(self.likelihood, self.histories.columns)
+
+
+@dataclass(frozen=True)
+class CoxModel(Model):
+    histories: Histories
+    baselines: Codes | None
+    efron: bool
+
+    def outcome(self, group: AnalysisRows) -> Outcome:
+        self.histories.require_events(group.weighted)
+        sets = self.histories.risk_sets(group.rows, self.baselines)
+        return Outcome(Cox(sets, self.efron), [self.histories.event])

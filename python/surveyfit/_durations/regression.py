@@ -1,39 +1,40 @@
 """Regression for times to events."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn, get_args
 
-import numpy as np
+import polars as pl
 
 from surveyfit._arguments import as_list, one_of
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import check_batches, in_memory
 from surveyfit._data.coding import Categories
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.rows import refuse_rows, take
-from surveyfit._data.terms import KernelTerms
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._durations.histories import Histories
-from surveyfit._durations.models import REMEDY, CoxOutcome, FittedCox
-from surveyfit._engine.inference.fit import Fit, FitOptions
-from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._durations.models import Accelerated, AcceleratedModel, CoxModel
+from surveyfit._engine.inference.fit import Fit
+from surveyfit._engine.inference.group_fits import DfMethod, FitOptions, GroupFits
+from surveyfit._engine.models.families import Prediction
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._engine.models.likelihood import FittedLikelihood, Likelihood, Start
-from surveyfit._engine.models.model_rows import ModelSample, read_formula
+from surveyfit._engine.models.model import complete_cases, read_formula
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.layout import Layout
 from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Rows
 
-DISTRIBUTIONS = ("weibull", "exponential", "lognormal", "loglogistic")
+Distribution = Literal["weibull", "exponential", "lognormal", "loglogistic"]
+Ties = Literal["efron", "breslow"]
 
 
 class DurationFit(Fit):
     """A model of durations. It has no mean to predict or to average."""
 
-    def predict(self, new_data: Any, *, which: str = "linear") -> Estimates:
+    def predict(self, new_data: Any, *, which: Prediction = "linear") -> Estimates:
         """The linear predictor: a log relative hazard, or a log time."""
-        return super().predict(new_data, which=one_of("which", which, ("linear",)))
+        one_of("which", which, ("linear",))
+        return super().predict(new_data, which=which)
 
     def margins(self, variable: str, *, covariates: str = "sampled") -> NoReturn:
         """Not defined for these models."""
@@ -48,10 +49,10 @@ def cox(
     time: Column,
     event: Column,
     entry: Column | None = None,
-    ties: str = "efron",
+    ties: Ties = "efron",
     strata: By = None,
     by: By = None,
-    df_method: str = "design",
+    df_method: DfMethod = "design",
 ) -> DurationFit:
     """Fit Cox's proportional hazards model by weighted partial likelihood.
 
@@ -66,31 +67,24 @@ def cox(
 
     The other arguments are those of `glm`.
     """
-    efron = one_of("ties", ties, ("efron", "breslow")) == "efron"
-    options = FitOptions.of(design, df_method, False)
-    histories = Histories.of(design, time, event, entry)
+    efron = one_of("ties", ties, get_args(Ties)) == "efron"
+    sample = AnalysisRows.of(design)
+    options = FitOptions.of(sample, df_method)
+    histories = Histories.of(design, time, event, entry).with_exact_ties()
     besides = [time, event, entry, strata, by]
-    parsed = replace(read_formula(design, formula, outcome=False, besides=besides), intercept=True)
-    baselines = Groups.of(design._data, strata)
+    parsed = replace(read_formula(sample, formula, outcome=False, besides=besides), intercept=True)
+    baselines = Groups.of(sample.data, strata)
     if not parsed.terms:
         raise SurveyError("A Cox model needs a predictor. For the curve alone, use kaplan_meier.")
-    sample = ModelSample.read(
-        design, parsed, [*histories.columns, *map(Categories.of, baselines.columns)], by
-    )
+    needed: list[pl.Series | Categories] = [
+        *histories.columns,
+        *map(Categories.of, baselines.columns),
+    ]
+    model = CoxModel(*complete_cases(sample, parsed, needed, by), histories, baselines.codes, efron)
     facts = {"Baseline strata": listing(baselines.names)} if as_list(strata) else {}
-    title = f"Survey Cox model ({ties.capitalize()} ties)"
-
-    def solve(layout: Layout, terms: KernelTerms, rows: Rows) -> FittedCox:
-        outcome = CoxOutcome(histories.risk_sets(rows, baselines.codes), efron)
-        weights = FitWeights.of(design)
-        return FittedCox(
-            design, layout, terms, rows, weights, outcome.solve(terms, weights), outcome
-        )
-
-    return _fit(sample, histories, solve, options, title, facts)
+    return _fit(model, options, f"Survey Cox model ({ties.capitalize()} ties)", facts)
 
 
-@in_memory
 def survival_regression(
     design: BaseDesign,
     formula: str,
@@ -98,71 +92,47 @@ def survival_regression(
     time: Column,
     event: Column,
     entry: Column | None = None,
-    distribution: str = "weibull",
+    distribution: Distribution = "weibull",
     by: By = None,
-    df_method: str = "design",
+    df_method: DfMethod = "design",
 ) -> DurationFit:
     """Fit log(time) = xβ + scale · error, so that a positive coefficient means longer times.
 
     `distribution` is "weibull", "exponential", "lognormal" or "loglogistic". All but the
     exponential end with the term `log_scale`. The other arguments are those of `cox`.
     """
-    one_of("distribution", distribution, DISTRIBUTIONS)
-    options = FitOptions.of(design, df_method, False)
+    one_of("distribution", distribution, get_args(Distribution))
+    sample = AnalysisRows.of(design)
+    options = FitOptions.of(sample, df_method)
     histories = Histories.of(design, time, event, entry)
-    parsed = read_formula(design, formula, outcome=False, besides=[time, event, entry, by])
-    sample = ModelSample.read(design, parsed, histories.columns, by)
-    remedy = "The model is of log time: add half the unit of measurement, or use cox."
-    refuse_rows(
-        histories.time,
-        take(histories.time, sample.rows) == 0,
-        sample.rows,
-        "(for time) is zero",
-        remedy,
+    parsed = read_formula(sample, formula, outcome=False, besides=[time, event, entry, by])
+    likelihood = Accelerated(distribution, () if distribution == "exponential" else ("log_scale",))
+    model = AcceleratedModel(
+        *complete_cases(sample, parsed, histories.columns, by), histories, likelihood
     )
+    check_batches(_refuse_zero, histories.time, model.sample.rows)
+    return _fit(model, options, f"Survey {likelihood.kind}", {})
 
-    kind = f"survival regression ({distribution})"
 
-    def solve(layout: Layout, terms: KernelTerms, rows: Rows) -> FittedLikelihood:
-        weights = np.abs(take(design._weights, rows))
-        exposure, events = (
-            float(weights @ take(each, rows)) for each in (histories.time, histories.event)
-        )
-        entries = [] if histories.entry is None else [histories.entry]
-        likelihood = Likelihood(
-            name=distribution,
-            columns=[histories.time, histories.event, *entries],
-            rows=rows,
-            start=Start(np.log(exposure / events)),
-            title=kind,
-            remedy=REMEDY,
-            link="log",
-            scale_term=None if distribution == "exponential" else "log_scale",
-        )
-        return likelihood.fit(design, layout, terms)
-
-    return _fit(sample, histories, solve, options, f"Survey {kind}", {})
+def _refuse_zero(time: pl.Series, rows: Rows) -> None:
+    remedy = "The model is of log time: add half the unit of measurement, or use cox."
+    refuse_rows(time, take(time, rows) == 0, rows, "(for time) is zero", remedy)
 
 
 def _fit(
-    sample: ModelSample,
-    histories: Histories,
-    solve: Callable[[Layout, KernelTerms, Rows], GroupFit],
-    options: FitOptions,
-    kind: str,
-    facts: dict[str, str],
+    model: CoxModel | AcceleratedModel, options: FitOptions, kind: str, facts: dict[str, str]
 ) -> DurationFit:
-    design, notes = sample.design, Notes()
-    histories.check(sample.rows)
+    model.histories.check(model.sample.rows)
 
-    def fit_group(layout: Layout, rows: Rows) -> GroupFit:
-        histories.require_events(design._with_main_weight(rows))
-        model = solve(layout, layout.bind(sample.values), rows)
-        if model.solution.rank == 0:
+    def fit(layout: Layout, group: AnalysisRows) -> GroupFit:
+        found = model.fit(layout, group)
+        if found.solution.rank == 0:
             raise SurveyError(
                 f"No term of {layout.formula.text!r} varies among rows at risk together. Add one."
             )
-        return model
+        return found
 
-    title = f"{kind}: {histories.time.name} ~ {sample.formula.text.strip()}"
-    return DurationFit(sample, sample.fit_groups(fit_group, notes), options, title, notes, facts)
+    notes = Notes()
+    fits = GroupFits.solve(model, options, notes, fit)
+    title = f"{kind}: {model.histories.time.name} ~ {model.formula.text.strip()}"
+    return DurationFit(fits, fits.coefficients(), title, notes, facts)

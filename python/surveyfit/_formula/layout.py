@@ -1,7 +1,6 @@
 """Which coefficients a formula has on some rows, coded as R codes them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from operator import itemgetter
@@ -19,7 +18,7 @@ from surveyfit._formula.expansions import Expansion, learn_expansion
 from surveyfit._formula.parsing import Formula, Term, term_name
 from surveyfit._formula.values import Values, plan_reference_first
 from surveyfit._formula.variables import Variable
-from surveyfit._types import Floats, Integers, Numbers, Rows
+from surveyfit._types import Integers, Numbers, Rows
 
 
 @dataclass(frozen=True)
@@ -51,20 +50,6 @@ class Layout:
             else:
                 numbers.append(value)
         return KernelTerms(numbers, factors, self.terms)
-
-    def number_slopes(self, values: Values, inner: dict[Variable, Floats]) -> dict[int, Floats]:
-        """The derivatives of the numbers that `bind` gives, from those of some variables."""
-        slopes: dict[int, Floats] = {}
-        start = 0
-        for variable in self.formula.predictors:
-            value, expansion = values[variable], self.expansions.get(variable)
-            if isinstance(value, Categories):
-                continue
-            if variable in inner:
-                outer: Sequence[Floats | float] = expansion.slopes(value) if expansion else [1.0]
-                slopes |= {start + k: each * inner[variable] for k, each in enumerate(outer)}
-            start += expansion.width if expansion else 1
-        return slopes
 
     def places(self, variable: Variable, value: Categories) -> Integers:
         """For each of the value's codes, its place among the factor's levels, or -1."""

@@ -1,22 +1,25 @@
 """Bayesian weight trimming (Elliott, 2007)."""
 
+from typing import Literal, get_args
+
 import numpy as np
 
 from surveyfit import _core
 from surveyfit._arguments import one_of, random_seed, whole_number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm, solver_errors
+from surveyfit._engine.models.glm_model import GlmModel
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.solver import solver_errors
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._formula.layout import lay_out
 from surveyfit._informative.posterior import Posterior
-from surveyfit._informative.priors import PRIORS, Prior
+from surveyfit._informative.priors import Prior, PriorKind
 from surveyfit._informative.weight_strata import split_by_weight, summarise_strata
 from surveyfit._progress import in_lots
-from surveyfit._regression.glm import GlmProblem
 from surveyfit._types import Column, Floats, Indices
 
 MOST_EFFECTS = 1_500
@@ -24,18 +27,21 @@ _MOST_KEPT = 100_000_000
 # The logistic distribution's standard deviation, and a factor of e in a rate.
 _LINK_UNITS = {"binomial": np.pi / np.sqrt(3), "poisson": 1.0}
 
+BayesFamily = Literal["gaussian", "binomial", "poisson"]
+Hyperprior = Literal["half_t", "paper"]
+
 
 @in_memory
 def bayes_trim(
     design: BaseDesign,
     formula: str,
     *,
-    family: str = "gaussian",
-    prior: str = "autoregressive",
+    family: BayesFamily = "gaussian",
+    prior: PriorKind = "autoregressive",
     weight_strata: int | Column | None = None,
     seed: int | None = None,
     offset: Column | None = None,
-    hyperprior: str = "half_t",
+    hyperprior: Hyperprior = "half_t",
     draws: int = 1_000,
     warmup: int = 500,
     chains: int = 4,
@@ -56,14 +62,15 @@ def bayes_trim(
         draws: Kept from each chain, after `warmup` more.
         progress: Report on standard error. By default only on a terminal or in a notebook.
     """
-    one_of("family", family, ("gaussian", *_LINK_UNITS))
-    one_of("prior", prior, PRIORS)
-    from_paper = one_of("hyperprior", hyperprior, ("half_t", "paper")) == "paper"
+    one_of("family", family, get_args(BayesFamily))
+    one_of("prior", prior, get_args(PriorKind))
+    from_paper = one_of("hyperprior", hyperprior, get_args(Hyperprior)) == "paper"
     draws = whole_number("draws", draws, 10, 10**7)
     warmup = whole_number("warmup", warmup, 0, 10**7)
     chains, seed, notes = whole_number("chains", chains, 1, 256), random_seed(seed), Notes()
-    problem = GlmProblem.of(
-        design,
+    sample = AnalysisRows.of(design)
+    problem = GlmModel.read(
+        sample,
         formula,
         Response.of(family, None, None),
         offset,
@@ -71,7 +78,7 @@ def bayes_trim(
         besides=[weight_strata],
     )
     model = _fit_unweighted(problem, notes)
-    solution, strata = model.solution, split_by_weight(design, model.rows, weight_strata)
+    solution, strata = model.solution, split_by_weight(model.sample, weight_strata)
     chosen = Prior.of(prior, len(strata), solution.rank, from_paper)
     if len(strata) * solution.rank > MOST_EFFECTS or chains * draws * solution.rank > _MOST_KEPT:
         raise SurveyError(
@@ -79,10 +86,10 @@ def bayes_trim(
             f"{chains * draws:,} draws: the limits on their products are {MOST_EFFECTS:,} and "
             f"{_MOST_KEPT:,}. Use fewer."
         )
-    if not design._stages or design._is_clustered:
+    if not sample.knows_psus or sample.is_clustered:
         notes.warn(
-            f"The design {'is' if design._stages else 'may be'} clustered, and this model ignores "
-            "clustering, so its intervals may be too narrow. Compare them with glm's."
+            f"The design {'is' if sample.knows_psus else 'may be'} clustered, and this model "
+            "ignores clustering, so its intervals may be too narrow. Compare them with glm's."
         )
 
     unit = (
@@ -92,12 +99,12 @@ def bayes_trim(
     )
     scaling = np.eye(solution.rank) if from_paper else _standardiser(model) * unit
     axes = np.linalg.solve(solution.transform[~solution.aliased], scaling).astype(np.float64)
-    weights = np.array([design._weights[rows].mean() for rows in strata])
+    weights = np.array([sample.weights[rows].mean() for rows in strata])
     weights /= np.average(weights, weights=[len(rows) for rows in strata])
     sampler = _core.Sampler(
         summarise_strata(model, strata, axes, unit), chosen, weights, chains, seed
     )
-    with solver_errors("The population's model"):
+    with solver_errors("The population's model", problem.response.remedy):
         for lot in in_lots(warmup, "Warming up", progress):
             sampler.warm_up(lot)
         found = np.hstack([sampler.draw(lot) for lot in in_lots(draws, "Drawing", progress)])
@@ -112,11 +119,8 @@ def bayes_trim(
     return Posterior(model.labels(), coefficients, model.domain, title, facts, notes)
 
 
-def _fit_unweighted(problem: GlmProblem, notes: Notes) -> FittedGlm:
-    sample, design = problem.sample, problem.sample.design
-    rows = design._with_main_weight(sample.rows)
-    layout = lay_out(sample.formula, sample.values, rows, design._domain_rows)
-    model = problem.solve(layout, rows, FitWeights(np.ones(len(design._weights)), None))
+def _fit_unweighted(problem: GlmModel, notes: Notes) -> GroupFit:
+    model = problem.fit_weighted_rows(FitWeights(np.ones(len(problem.sample.weights)), None))
     if len(model.solution.found.flat_directions):
         raise SurveyError(f"The posterior is improper. {model.cautions()[-1]}")
     if model.size <= model.solution.rank + 2 or not model.dispersion > 0:
@@ -134,17 +138,17 @@ def _fit_unweighted(problem: GlmProblem, notes: Notes) -> FittedGlm:
 
 
 def _check_strata(
-    problem: GlmProblem, model: FittedGlm, strata: list[Indices], spreads: Floats, notes: Notes
+    problem: GlmModel, model: GroupFit, strata: list[Indices], spreads: Floats, notes: Notes
 ) -> None:
     """The model sees only each stratum's mean weight, so what varies within one must not matter."""
-    exact = model.design._weights
+    exact = model.sample.weights
     pooled = exact.copy()
     for rows in strata:
         pooled[rows] = exact[rows].mean()
     if np.allclose(pooled, exact, rtol=1e-6, atol=0):
         return
     first, second = (
-        problem.solve(model.layout, model.rows, FitWeights(each, None)).solution.coefficients()
+        problem.fit(model.layout, model.sample, FitWeights(each, None)).solution.coefficients()
         for each in (exact, pooled)
     )
     if (gap := np.nanmax(np.abs(first - second) / spreads)) > 2:
@@ -154,7 +158,7 @@ def _check_strata(
         )
 
 
-def _standardiser(model: FittedGlm) -> Floats:
+def _standardiser(model: GroupFit) -> Floats:
     """From the coefficients of standardised columns to those of the model's own."""
     solution, score_block = model.solution, _core.term_scores(model.matrix, model.rows, None)
     back = np.linalg.inv(solution.transform[~solution.aliased])

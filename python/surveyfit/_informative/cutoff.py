@@ -9,10 +9,12 @@ import polars as pl
 from surveyfit._arguments import as_list, whole_number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._display.result import Table, nullable
 from surveyfit._display.summaries import Heading
 from surveyfit._engine.inference.term_tests import find_columns
+from surveyfit._engine.models.families import Family, Link
 from surveyfit._errors import SurveyError
 from surveyfit._regression.glm import glm
 from surveyfit._types import Column
@@ -33,8 +35,8 @@ def trimming_cutoff(
     design: BaseDesign,
     formula: str,
     *,
-    family: str = "gaussian",
-    link: str | None = None,
+    family: Family = "gaussian",
+    link: Link | None = None,
     offset: Column | None = None,
     terms: str | Sequence[str] | None = None,
     candidates: int = 21,
@@ -54,7 +56,9 @@ def trimming_cutoff(
     options: dict[str, Any] = {"family": family, "link": link, "offset": offset}
     full = glm(design, formula, **options)
     layout = full._models[0].layout
-    names = [str(name) for name in as_list(terms)] or layout.labels[layout.formula.intercept :]
+    names = [str(name) for name in as_list(terms)] or layout.labels[
+        1 if layout.formula.intercept else 0 :
+    ]
     chosen = find_columns(layout, names or layout.labels)
     chosen = chosen[full._errors[chosen] > 0]
     if len(chosen) == 0:
@@ -62,8 +66,9 @@ def trimming_cutoff(
             "None of the terms has a standard error, so there is nothing to minimise."
         )
 
-    refuse_negative_weights(design, design._rows)
-    weights = take(design._weights, design._with_main_weight(design._rows))
+    sample = AnalysisRows.of(design)
+    refuse_negative_weights(design, sample.rows)
+    weights = take(sample.weights, sample.weighted)
     caps = np.unique(np.quantile(weights, np.linspace(0, 1, count), method="inverted_cdf"))
     # `trim` keeps the sum of the weights, which raises a cap along with the others.
     uppers = np.array([cap * (weights.sum() / np.minimum(weights, cap).sum()) for cap in caps])

@@ -1,6 +1,7 @@
 """Tests of whether the weights tell anything about the outcome, given the predictors."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -10,28 +11,35 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import BaseDesign
 from surveyfit._engine.inference.term_tests import run_test
+from surveyfit._engine.models.families import Link
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
-from surveyfit._engine.models.fitted_glm import FittedGlm
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._formula.layout import Layout, lay_out
+from surveyfit._formula.layout import lay_out
 from surveyfit._formula.variables import Variable
-from surveyfit._informative.problems import Problem, read_problem
+from surveyfit._informative.problems import AnyFamily, Problem, read_problem
 from surveyfit._regression.auxiliary import Auxiliary, crossed
 from surveyfit._regression.weight_model import WeightModel, WeightTerms, read_weight_model
 from surveyfit._results.blocks import uncertainty_of_totals
 from surveyfit._results.tests import TestResult, Tests, not_a_unit_test, wald_test
-from surveyfit._types import Column, Floats, Rows
+from surveyfit._types import Column, Floats
 
+Method = Literal["estimating_equations", "dumouchel_duncan", "residual_correlation"]
 METHODS = {
     "estimating_equations": "Estimating-equation",
     "dumouchel_duncan": "DuMouchel-Duncan",
     "residual_correlation": "Residual-correlation",
 }
 _IGNORABLE = "The predictors determine the weights, which makes the sampling ignorable"
+# Weights are often stored in single precision.
 _ROUNDING = 1e-7
+# Smaller residuals, beside the coefficients, are rounding.
+_EXACT_FIT = 1e-13
+# Smaller eigenvalues, beside the largest, are rounding.
+_SINGULAR = 1e-11
 _POWERS = (1, 2, 3)
 
 
@@ -41,9 +49,9 @@ def test_informative(
     design: BaseDesign,
     formula: str,
     *,
-    family: str = "gaussian",
-    method: str = "estimating_equations",
-    link: str | None = None,
+    family: AnyFamily = "gaussian",
+    method: Method = "estimating_equations",
+    link: Link | None = None,
     theta: float | None = None,
     offset: Column | None = None,
     weight_model: WeightModel | None = None,
@@ -58,33 +66,31 @@ def test_informative(
 
     The other arguments are those of `glm`.
     """
-    require_design(design)
+    sample = AnalysisRows.of(design)
     one_of("method", method, METHODS)
     if method == "residual_correlation" and family == "multinomial":
         raise SurveyError("A multinomial model has no single residual. Use another method.")
     notes, weight_model = Notes(), read_weight_model(weight_model)
-    problem = read_problem(design._about_model(notes), formula, family, link, theta, offset)
-    unit, sample = FitWeights.unit(design), problem.sample
-    rows = design._with_main_weight(sample.rows)
-    layout = lay_out(sample.formula, sample.values, rows, design._domain_rows)
-    model = problem.solve(layout, rows, unit.main_only())
+    problem = read_problem(sample.about_model(notes), formula, family, link, theta, offset)
+    unit = FitWeights.unit(sample)
+    model = problem.fit_weighted_rows(unit.main_only())
     if (
         family == "gaussian"
-        and model.dispersion <= (1e-13 * np.abs(model.solution.working).max()) ** 2
+        and model.dispersion <= (_EXACT_FIT * np.abs(model.solution.working).max()) ** 2
     ):
         outcome = TestResult.unknown("The model fits every row exactly")
     elif method == "dumouchel_duncan":
-        outcome = _test_weight_terms(problem, layout, rows, unit)
+        outcome = _test_weight_terms(problem, model, unit)
     else:
         terms = WeightTerms.of(
-            Auxiliary.of(sample, layout, rows, problem.y, problem.offset), weight_model
+            Auxiliary.of(problem, model.layout, model.sample, problem.y), weight_model
         )
         expected = terms.given_predictors(unit.main_only(), notes)
-        gaps = take(design._weights, rows) / (expected.floor + expected.excess) - 1
+        gaps = take(sample.weights, model.rows) / (expected.floor + expected.excess) - 1
         test = _GapTest(model, unit, np.where(np.abs(gaps) < _ROUNDING, 0.0, gaps))
         outcome = test.of_scores() if method == "estimating_equations" else test.of_residuals()
     title = f"{METHODS[method]} test of informative sampling for: {formula.strip()}"
-    return Tests([outcome], [], title, sample.facts())
+    return Tests([outcome], [], title, problem.sample.facts())
 
 
 @dataclass(frozen=True)
@@ -100,10 +106,9 @@ class _GapTest:
         return self._test(self.model.own_scores())
 
     def of_residuals(self) -> TestResult:
-        assert isinstance(self.model, FittedGlm)
         rows, residuals = self.model.rows, self.model.row_values("response")
         # In other families, higher moments vary with the predictors as the weights do.
-        orders = _POWERS if self.model.outcome.response.family == "gaussian" else _POWERS[:1]
+        orders = _POWERS if self.model.family == "gaussian" else _POWERS[:1]
         powers = [(residuals / (residuals.std() or 1.0)) ** k for k in orders]
         columns = [in_all_rows(each - each.mean(), rows, len(self.unit.values)) for each in powers]
         matrix = KernelMatrix(KernelTerms.side_by_side(columns))
@@ -118,30 +123,28 @@ class _GapTest:
         roots = np.sqrt(np.diag(_core.row_products(values, [values])))
         scales = 1 / np.where(roots > 0, roots, np.inf)
         sizes, vectors = np.linalg.eigh(products * np.outer(scales, scales))
-        directions = vectors[:, sizes > max(1e-11 * sizes[-1], _ROUNDING**2)].T * scales
+        directions = vectors[:, sizes > max(_SINGULAR * sizes[-1], _ROUNDING**2)].T * scales
         if len(directions) == 0:
             return TestResult.unknown(_IGNORABLE, 0, df)
         totals = directions @ _core.cell_totals([score_block])[0]
         replicates = self.unit.replicates and self.unit.replicates.times(gaps)
-        moves = adjustment_effects(model.design, [values], ratios)
+        moves = adjustment_effects(model.sample, [values], ratios)
         covariance = uncertainty_of_totals(
             ([score_block], directions), model.domain, replicates, moves
         ).covariance()
         return wald_test(totals, covariance, df, adjusted=True)
 
 
-def _test_weight_terms(
-    problem: Problem, layout: Layout, rows: Rows, unit: FitWeights
-) -> TestResult:
-    sample, weight = problem.sample, Variable("the weight", "weight", "weight", ())
+def _test_weight_terms(problem: Problem, model: GroupFit, unit: FitWeights) -> TestResult:
+    layout, weight = model.layout, Variable("the weight", "weight", "weight", ())
     formula = replace(
-        sample.formula,
-        terms=tuple(crossed(sample.formula.terms, weight)),
-        predictors=(*sample.formula.predictors, weight),
+        problem.formula,
+        terms=tuple(crossed(problem.formula.terms, weight)),
+        predictors=(*problem.formula.predictors, weight),
     )
-    values = sample.values | {weight: pl.Series("weight", sample.design._weights)}
-    wider = replace(lay_out(formula, values, rows, rows), expansions=layout.expansions)
-    model = replace(problem, sample=replace(sample, values=values)).solve(wider, rows, unit)
+    values = problem.values | {weight: pl.Series("weight", problem.sample.weights)}
+    wider = replace(lay_out(formula, values, model.rows, model.rows), expansions=layout.expansions)
+    model = replace(problem, values=values).fit(wider, model.sample, unit)
     added = np.arange(len(layout.labels), len(wider.labels))
     # The Wald form rejects far too often, as the largest weights have high leverage.
     found = run_test(model, added, "adjusted_score", "design")

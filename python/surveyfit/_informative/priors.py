@@ -1,13 +1,15 @@
 """Elliott's (2007) four priors on how coefficients vary across weight strata."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from surveyfit._errors import SurveyError
 from surveyfit._types import Floats
 
-PRIORS = ("exchangeable", "autoregressive", "linear", "spline")
+PriorKind = Literal["exchangeable", "autoregressive", "linear", "spline"]
+
 # The spline's basis has small columns, so its deviations need more room.
 _SPLINE_SCALE = 10.0
 

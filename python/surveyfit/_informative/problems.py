@@ -1,18 +1,21 @@
 """GLMs and multinomial models behind one interface."""
 
+from typing import Literal
+
 from surveyfit._data.groups import By
-from surveyfit._design.base import BaseDesign
-from surveyfit._engine.models.families import Response
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._engine.models.families import Family, Response
+from surveyfit._engine.models.glm_model import GlmModel
 from surveyfit._errors import SurveyError
-from surveyfit._regression.categorical import ClassProblem
-from surveyfit._regression.glm import GlmProblem
+from surveyfit._regression.categorical import ClassModel
 from surveyfit._types import Column
 
-Problem = GlmProblem | ClassProblem
+Problem = GlmModel | ClassModel
+AnyFamily = Family | Literal["multinomial"]
 
 
 def read_problem(
-    design: BaseDesign,
+    sample: AnalysisRows,
     formula: str,
     family: str,
     link: str | None = None,
@@ -21,9 +24,9 @@ def read_problem(
     by: By = None,
 ) -> Problem:
     if family != "multinomial":
-        return GlmProblem.of(
-            design, formula, Response.of(family, link, theta), offset, by, takes_offset=True
+        return GlmModel.read(
+            sample, formula, Response.of(family, link, theta), offset, by, takes_offset=True
         )
     if not (link is None and theta is None and offset is None):
         raise SurveyError("family='multinomial' takes no link, theta or offset. Drop them.")
-    return ClassProblem.of(design, formula, by)
+    return ClassModel.read(sample, formula, by)

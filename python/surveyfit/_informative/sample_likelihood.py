@@ -4,7 +4,9 @@ The sources are Chambers and Skinner (2003), chapter 12, and Eideh. The likeliho
 those of an unweighted model with an offset that turns population means into sample means.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -15,25 +17,32 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, take, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._engine.inference.fit import Fit, FitOptions
-from surveyfit._engine.models.families import Mapping
+from surveyfit._engine.inference.fit import Fit
+from surveyfit._engine.inference.group_fits import DfMethod, FitOptions, GroupFits
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.glm_model import GlmModel
 from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import Mapping
 from surveyfit._engine.models.nuisance import Equations, Nuisance
 from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
 from surveyfit._informative.problems import Problem, read_problem
-from surveyfit._informative.selection import SELECTIONS, Selection, negative_chance
+from surveyfit._informative.selection import Selection, SelectionKind, negative_chance
 from surveyfit._regression.auxiliary import Auxiliary
-from surveyfit._regression.categorical import ClassProblem
-from surveyfit._regression.glm import GlmProblem
+from surveyfit._regression.categorical import ClassModel
 from surveyfit._regression.glm_fit import GlmFit
-from surveyfit._types import Column, Floats, Rows
+from surveyfit._types import Column, Floats
 
+SampleFamily = Literal["gaussian", "binomial", "poisson", "multinomial"]
+
+# The rounds converge only linearly.
 _MOST_ROUNDS = 300
+# A round may shrink the variance to no less than this share, which keeps it positive.
+_LEAST_SHRINKAGE = 0.1
+# On the offset, in standard deviations. It is far below any standard error.
 _TOLERANCE = 1e-10
 
 
@@ -42,12 +51,12 @@ def sample_likelihood(
     design: BaseDesign,
     formula: str,
     *,
-    family: str = "gaussian",
-    selection: str | None = None,
+    family: SampleFamily = "gaussian",
+    selection: SelectionKind | None = None,
     selection_predictors: str | None = None,
     offset: Column | None = None,
     by: By = None,
-    df_method: str = "design",
+    df_method: DfMethod = "design",
 ) -> Fit:
     """Fit a population model through the distribution that it and a selection model imply.
 
@@ -62,98 +71,93 @@ def sample_likelihood(
 
     The other arguments are those of `glm`.
     """
-    one_of("family", family, ("gaussian", "binomial", "poisson", "multinomial"))
-    kind = one_of("selection", "exponential" if selection is None else selection, SELECTIONS)
+    one_of("family", family, get_args(SampleFamily))
+    kind = one_of(
+        "selection", "exponential" if selection is None else selection, get_args(SelectionKind)
+    )
     has_classes = family in ("binomial", "multinomial")
     if kind == "cells" and not has_classes:
         raise SurveyError(f"selection='cells' needs a categorical outcome, not a {family} one.")
-    options, notes = FitOptions.of(design, df_method, False, offset), Notes()
+    sample, notes = AnalysisRows.of(design), Notes()
+    options = FitOptions.of(sample, df_method, False, offset)
     options = replace(options, estimator=f"sample likelihood, {kind} selection")
-    problem = read_problem(design._about_model(notes), formula, family, offset=offset, by=by)
-    unit = FitWeights.unit(design)
+    problem = read_problem(sample.about_model(notes), formula, family, offset=offset, by=by)
+    unit = FitWeights.unit(sample)
 
-    def solve(layout: Layout, rows: Rows) -> GroupFit:
-        auxiliary = Auxiliary.of(problem.sample, layout, rows, problem.y, problem.offset)
-        outcomes = _outcomes(problem, auxiliary.rows)
+    def fit(layout: Layout, group: AnalysisRows) -> GroupFit:
+        auxiliary = Auxiliary.of(problem, layout, group, problem.y)
+        outcomes = _outcomes(problem, auxiliary.sample)
         chosen = Selection.fit(auxiliary, kind, selection_predictors, outcomes, unit, notes)
         if has_classes:
             model, nuisance = _fit_classes(problem, layout, chosen, unit.main_only())
         else:
-            assert isinstance(problem, GlmProblem)
+            assert isinstance(problem, GlmModel)
             model, nuisance = _fit_number(problem, layout, chosen, unit.main_only())
         return model.with_nuisance(nuisance, replace(unit, models=(chosen.model,)))
 
-    models = problem.sample.fit_groups(solve, notes)
-    first = next(model for model in models.values() if model)
+    fits = GroupFits.solve(problem, options, notes, fit)
+    first = next(iter(fits.fitted.values()))
     facts = {"Selection model": f"{kind}: {first.weights.models[0].layout.formula.text}"}
-    if isinstance(problem, GlmProblem):
-        return GlmFit(
-            problem.sample, models, options, problem.title("Sample likelihood"), notes, facts
-        )
+    if isinstance(problem, GlmModel):
+        return GlmFit(fits, fits.coefficients(), problem.title("Sample likelihood"), notes, facts)
     title = f"Sample likelihood (multinomial): {formula.strip()}"
-    return Fit(problem.sample, models, options, title, notes, facts)
+    return Fit(fits, fits.coefficients(), title, notes, facts)
 
 
-def _outcomes(problem: Problem, rows: Rows) -> pl.Series:
+def _outcomes(problem: Problem, group: AnalysisRows) -> pl.Series:
     """The classes, or two values that fix a line."""
-    if isinstance(problem, ClassProblem):
-        return problem.outcome(rows).levels
+    if isinstance(problem, ClassModel):
+        return problem.outcome(group).likelihood.mean_labels()[0]
     if problem.response.family == "binomial":
-        zeros_and_ones(problem.y, rows, "the outcome", "Give a row to each trial.")
+        zeros_and_ones(problem.y, group.rows, "the outcome", "Give a row to each trial.")
     return pl.Series([0.0, 1.0])
 
 
-def _with_offset(
-    problem: GlmProblem, layout: Layout, rows: Rows, shift: Floats, unit: FitWeights
-) -> FittedGlm:
-    own = 0.0 if problem.offset is None else take(problem.offset, rows)
-    outcome = replace(
-        problem.outcome(rows), offset=in_all_rows(shift + own, rows, len(unit.values))
-    )
-    return problem.solve_with(layout, outcome, unit)
+def _with_offsets(
+    problem: Problem,
+    layout: Layout,
+    group: AnalysisRows,
+    shifts: Sequence[Floats],
+    unit: FitWeights,
+) -> GroupFit:
+    own = 0.0 if problem.offset is None else take(problem.offset, group.rows)
+    offsets = [in_all_rows(shift + own, group.rows, len(unit.values)) for shift in shifts]
+    return problem.fit(layout, group, unit, replace(problem.outcome(group), offsets=offsets))
 
 
 def _fit_classes(
     problem: Problem, layout: Layout, selection: Selection, unit: FitWeights
 ) -> tuple[GroupFit, Nuisance]:
     """Selection adds the log ratio of two classes' chances to their log odds."""
-    rows, (logs, derivatives) = selection.model.rows, selection.log_chances()
-    shifts = logs[1:] - logs[0]
-    model: GroupFit
-    if isinstance(problem, GlmProblem):
-        model = _with_offset(problem, layout, rows, shifts[0], unit)
-        predictors = model.row_values("linear")[:, None]
-    else:
-        offsets = [in_all_rows(shift, rows, len(unit.values)) for shift in shifts]
-        model = problem.solve_with(layout, replace(problem.outcome(rows), offsets=offsets), unit)
-        coefficients = model.solution.predictor_map @ model.solution.working
-        predictors = (
-            np.column_stack([KernelMatrix(model.terms).combination(c, rows) for c in coefficients])
-            + shifts.T
-        )
-    slopes = _core.apply_mapping(Mapping("multinomial", "logit", len(logs)), predictors).slopes
+    group, (logs, derivatives) = selection.model.sample, selection.log_chances()
+    model = _with_offsets(problem, layout, group, list(logs[1:] - logs[0]), unit)
+    coefficients = model.solution.predictor_map @ model.solution.working
+    predictors = np.column_stack(
+        [
+            KernelMatrix(model.terms).combination(own, group.rows) + take(offset, group.rows)
+            for own, offset in zip(coefficients, model.outcome.offsets, strict=True)
+        ]
+    )
+    slopes = _core.apply_mapping(Mapping("logit", "multinomial", len(logs)), predictors).slopes
     effects = np.vstack(
         [selection.effect_on(model.matrix, each * derivatives) for each in slopes.T]
     )
-    mixing, placing = np.hstack([np.eye(len(effects)), -effects]), model.solution.score_layout
-    return model, Nuisance(
-        (selection.equations(),), mixing if placing is None else placing @ mixing
-    )
+    return model, Nuisance((selection.equations(),), np.hstack([np.eye(len(effects)), -effects]))
 
 
 def _fit_number(
-    problem: GlmProblem, layout: Layout, selection: Selection, unit: FitWeights
+    problem: GlmModel, layout: Layout, selection: Selection, unit: FitWeights
 ) -> tuple[GroupFit, Nuisance]:
     """Alternates between the coefficients, and the variance and offset that they imply."""
     rows, (intercepts, at_one) = selection.model.rows, selection.predictors
     is_gaussian, y = problem.response.family == "gaussian", take(problem.y, rows)
     shift, slopes = np.zeros(len(y)), at_one - intercepts
-    model = _with_offset(problem, layout, rows, shift, unit)
+    model = _with_offsets(problem, layout, selection.model.sample, [shift], unit)
     variance = model.dispersion
     if not variance > 0:
         raise SurveyError(f"The model fits {problem.y.name!r} exactly, so it has no likelihood.")
     for _ in range(_MOST_ROUNDS):
-        means = np.maximum(model.fitted("mean"), -np.inf if is_gaussian else 1e-300)
+        means = np.maximum(model.fitted("mean"), -np.inf if is_gaussian else np.finfo(float).tiny)
         given = variance if is_gaussian else None
         moments = _core.sample_moments(given, selection.kind, means, intercepts, slopes).T
         if not (np.isfinite(moments).all() and (moments[1] > 0).all()):
@@ -162,10 +166,12 @@ def _fit_number(
         unexplained = (y - means) ** 2 - moments[0] ** 2 - moments[1]
         if np.abs(shift - last).max() < _TOLERANCE * np.sqrt(variance):
             return model, _stack_equations(model, selection, moments, given, unexplained)
-        model = _with_offset(problem, layout, rows, shift, unit)
+        model = _with_offsets(problem, layout, selection.model.sample, [shift], unit)
         if is_gaussian:
             residuals = model.row_values("response")
-            variance *= max((residuals * (residuals + 2 * shift)).sum() / moments[1].sum(), 0.1)
+            variance *= max(
+                (residuals * (residuals + 2 * shift)).sum() / moments[1].sum(), _LEAST_SHRINKAGE
+            )
     if selection.kind == "linear":
         raise negative_chance()
     raise SurveyError(
@@ -175,7 +181,7 @@ def _fit_number(
 
 
 def _stack_equations(
-    model: FittedGlm,
+    model: GroupFit,
     selection: Selection,
     moments: Floats,
     variance: float | None,
@@ -203,6 +209,6 @@ def _stack_equations(
         on_variance = selection.effect_on(one, np.array([second_d - second_yd, second_yd]) * known)
         effects = np.vstack([effects, on_variance])
         equations.insert(0, Equations(one, rows, in_all_rows(unexplained, rows, height)))
-    own = model.kernel().evaluate(model.solution.working, model.weights.values, False).information
+    _, _, own = model.passes.evaluate(model.solution.working)
     solved = generalised_inverse(information)[: model.solution.rank]
     return Nuisance(tuple(equations), own @ solved @ np.hstack([np.eye(len(effects)), -effects]))

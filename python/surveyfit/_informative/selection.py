@@ -1,6 +1,7 @@
 """Models of the chance of selection, E(π|x,y), which is 1 / E(w|x,y) in the sample."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -9,16 +10,20 @@ from surveyfit import _core
 from surveyfit._data.coding import Categories
 from surveyfit._data.rows import in_all_rows, refuse_rows, take
 from surveyfit._data.terms import KernelMatrix
-from surveyfit._engine.models.families import Outcome
+from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.nuisance import Equations
 from surveyfit._errors import Notes, SurveyError, counted
 from surveyfit._regression.auxiliary import Auxiliary, crossed
 from surveyfit._results.distributions import expit, special
 from surveyfit._types import Flags, Floats
 
-SELECTIONS = ("exponential", "linear", "logit", "probit", "cells")
+SelectionKind = Literal["exponential", "linear", "logit", "probit", "cells"]
+
+# A mixture of aliases, each scaled to one, is zero to about the square root of rounding.
+_BROKEN_ALIAS = 1e-7
 _ROLE = "The selection model"
 
 
@@ -27,7 +32,7 @@ class Selection:
     """A fitted selection model, evaluated in each row at several values of the outcome."""
 
     kind: str
-    model: FittedGlm
+    model: GroupFit
     matrices: list[KernelMatrix]
     predictors: Floats
     """By outcome and row."""
@@ -63,10 +68,10 @@ class Selection:
                 {v: Categories.of(x) for v, x in numbers.items() if isinstance(x, pl.Series)}
             )
 
-        design, rows = auxiliary.design, auxiliary.rows
-        weights, lowest = design._weights, float(kind in ("logit", "probit"))
+        sample, rows = auxiliary.sample, auxiliary.rows
+        weights, lowest = sample.weights, 1.0 if kind in ("logit", "probit") else 0.0
         refuse_rows(
-            design._weight_column,
+            sample.weight_column,
             take(weights, rows) < lowest,
             rows,
             f"(for weights) is below {lowest:g}",
@@ -94,7 +99,10 @@ class Selection:
             sizes = np.abs(aliases) @ np.where(solution.found.scales > 0, solution.found.scales, 1)
             mixture = (np.log(2.0 + np.arange(len(aliases))) / sizes) @ aliases
             estimable = np.array(
-                [np.abs(KernelMatrix(each).combination(mixture, rows)) < 1e-7 for each in columns]
+                [
+                    np.abs(KernelMatrix(each).combination(mixture, rows)) < _BROKEN_ALIAS
+                    for each in columns
+                ]
             )
         if not estimable.all():
             _borrow(predictors, estimable, model.row_values("linear"), notes)
@@ -120,7 +128,7 @@ class Selection:
 
     def equations(self) -> Equations:
         model = self.model
-        weights, u = take(model.design._weights, model.rows), model.row_values("linear")
+        weights, u = take(model.sample.weights, model.rows), model.row_values("linear")
         if self.kind == "exponential":
             residuals, by_weight = model.row_values("response"), -np.ones(len(u))
         elif self.kind == "cells":
@@ -144,20 +152,20 @@ class Selection:
         return np.asarray(np.sum(products, axis=0) @ self.model.solution.bread)
 
     def _in_all_rows(self, values: Floats) -> Floats:
-        return in_all_rows(values, self.model.rows, self.model.design._data.height)
+        return in_all_rows(values, self.model.rows, self.model.sample.data.height)
 
 
 def _regression_for(kind: str, auxiliary: Auxiliary) -> tuple[str, Outcome]:
     """What the predictor stands for, and the outcome that estimates it."""
-    weights = auxiliary.design._weights
+    weights = auxiliary.sample.weights
     chances = 1 / np.where(weights > 0, weights, 1.0)
     if kind == "exponential":
-        return "log π", auxiliary.response(np.log(chances), "gaussian", "identity")
+        return "log π", Outcome(Response("gaussian", "identity"), [np.log(chances)])
     if kind == "linear":
-        return "π", auxiliary.response(weights, "gamma", "inverse")
+        return "π", Outcome(Response("gamma", "inverse"), [weights])
     if kind == "cells":
-        return "w", auxiliary.response(weights, "gaussian", "identity")
-    return f"{kind} π", auxiliary.response(chances, "binomial", kind)
+        return "w", Outcome(Response("gaussian", "identity"), [weights])
+    return f"{kind} π", Outcome(Response("binomial", kind), [chances])
 
 
 def negative_chance() -> SurveyError:

@@ -11,10 +11,11 @@ from surveyfit._arguments import whole_number
 from surveyfit._data.coding import encode
 from surveyfit._data.frames import evaluate
 from surveyfit._data.rows import require_known, row_numbers, take
-from surveyfit._design.base import BaseDesign, refuse_negative_weights
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import refuse_negative_weights
+from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import SurveyError
-from surveyfit._types import Column, Floats, Indices, Rows
+from surveyfit._types import Column, Floats, Indices
 
 MOST_STRATA = 100
 _MOST_DISTINCT = 20
@@ -43,10 +44,10 @@ class Patterns:
     totals: Floats
 
 
-def split_by_weight(design: BaseDesign, rows: Rows, given: int | Column | None) -> list[Indices]:
+def split_by_weight(sample: AnalysisRows, given: int | Column | None) -> list[Indices]:
     """Each stratum's rows, from the smallest mean weight to the largest."""
-    weights = take(design._weights, rows)
-    refuse_negative_weights(design, rows)
+    rows, weights = sample.rows, take(sample.weights, sample.rows)
+    refuse_negative_weights(sample.design, rows)
     if given is None or isinstance(given, int | Number):
         count = None if given is None else whole_number("weight_strata", given, 2, MOST_STRATA)
         cuts = pl.Series(weights).unique().sort().to_numpy()
@@ -55,7 +56,7 @@ def split_by_weight(design: BaseDesign, rows: Rows, given: int | Column | None) 
             cuts = np.quantile(weights, shares, method="inverted_cdf")
         places = np.searchsorted(cuts, weights)
     else:
-        column = evaluate(design._data, given, "weight_strata")
+        column = evaluate(sample.data, given, "weight_strata")
         codes = encode(column)
         require_known(column, rows, "weight_strata", codes)
         if (found := len(codes.present(rows))) > MOST_STRATA:
@@ -67,32 +68,30 @@ def split_by_weight(design: BaseDesign, rows: Rows, given: int | Column | None) 
 
 
 def summarise_strata(
-    model: FittedGlm, strata: list[Indices], axes: Floats, unit: float
+    model: GroupFit, strata: list[Indices], axes: Floats, unit: float
 ) -> GaussianStrata | list[Patterns]:
     """In coordinates about the fit, which `axes` map to working coefficients.
 
     A Gaussian outcome is measured in multiples of `unit`.
     """
-    parts = [
-        replace(model, rows=rows, outcome=replace(model.outcome, rows=rows)) for rows in strata
-    ]
-    if model.outcome.response.family != "gaussian":
+    parts = [replace(model, sample=model.sample.at(rows)) for rows in strata]
+    if model.family != "gaussian":
         return [_patterns(part, axes) for part in parts]
-    found = [
-        p.kernel().evaluate(model.solution.working, model.weights.values, False) for p in parts
+    axes, found = axes / unit, (part.passes.evaluate(model.solution.working) for part in parts)
+    quadratics = [
+        Quadratic(axes.T @ information @ axes, axes.T @ score / unit)
+        for _, score, information in found
     ]
-    axes = axes / unit
-    quadratics = [Quadratic(axes.T @ f.information @ axes, axes.T @ f.score / unit) for f in found]
     return GaussianStrata(quadratics, model.solution.found.deviance / unit**2, float(model.size))
 
 
-def _patterns(model: FittedGlm, axes: Floats) -> Patterns:
+def _patterns(model: GroupFit, axes: Floats) -> Patterns:
     columns = _core.term_scores(model.matrix, model.rows, None).row_values(axes)
     table = pl.from_numpy(columns, orient="row").with_columns(offset=model.row_values("linear"))
     distinct = (
-        table.with_columns(y=take(model.outcome.values, model.rows))
+        table.with_columns(y=take(model.outcome.columns[0], model.rows))
         .group_by(table.columns, maintain_order=True)
         .agg(pl.len().cast(pl.Float64), pl.col("y").sum())
     )
     *predictors, offsets, counts, totals = (column.to_numpy() for column in distinct)
-    return Patterns(model.outcome.response.family, np.array(predictors), offsets, counts, totals)
+    return Patterns(str(model.family), np.array(predictors), offsets, counts, totals)

@@ -10,8 +10,10 @@ from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Result
 from surveyfit._display.summaries import Heading
 from surveyfit._engine.inference.fit import Fit
+from surveyfit._engine.models.families import Link
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._informative.informativeness import test_informative
+from surveyfit._informative.problems import AnyFamily
 from surveyfit._regression.categorical import multinomial
 from surveyfit._regression.glm import glm
 from surveyfit._regression.reweighting import weightings_for
@@ -29,8 +31,8 @@ def compare_weightings(
     design: BaseDesign,
     formula: str,
     *,
-    family: str = "gaussian",
-    link: str | None = None,
+    family: AnyFamily = "gaussian",
+    link: Link | None = None,
     theta: float | None = None,
     offset: Column | None = None,
     weight_model: WeightModel | None = None,
@@ -41,7 +43,8 @@ def compare_weightings(
     """
     options: dict[str, Any] = {"family": family, "link": link, "theta": theta, "offset": offset}
     test = test_informative(design, formula, weight_model=weight_model, **options)
-    fits, notes = {}, Notes()
+    fits: dict[str, Fit] = {}
+    notes = Notes()
     for name in weightings_for(family):
         model = None if name in ("design", "none") else weight_model
         try:

@@ -17,10 +17,10 @@ from surveyfit._data.terms import KernelMatrix
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._design.variance import Known
-from surveyfit._engine.models.families import Response
+from surveyfit._engine.models.families import LINEAR
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
+from surveyfit._engine.models.glm_model import GlmModel
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._formula.layout import lay_out
 from surveyfit._memory import require_room
 from surveyfit._multilevel.random_intercept import (
     Levels,
@@ -28,7 +28,6 @@ from surveyfit._multilevel.random_intercept import (
     RandomIntercept,
     fit_random_intercept,
 )
-from surveyfit._regression.glm import GlmProblem
 from surveyfit._results.blocks import uncertainty_of_totals
 from surveyfit._results.distributions import t_multiplier
 from surveyfit._results.estimates import Estimation, TestedEstimates
@@ -99,12 +98,8 @@ def mixed(
     one_of("scaling", scaling, get_args(Scaling))
     labels = Categories.of(evaluate(sample.data, group, "group"))
     sample = sample.about_model(notes)
-    problem = GlmProblem.of(
-        sample.design,
-        formula,
-        Response("gaussian", "identity"),
-        needed=[labels],
-        besides=[group, group_weights],
+    problem = GlmModel.read(
+        sample, formula, LINEAR, needed=[labels], besides=[group, group_weights]
     )
     rows, weights = problem.sample.weighted, sample.weights
     refuse_negative_weights(sample.design, rows)
@@ -126,11 +121,12 @@ def mixed(
     squares = groups.totals(Measure("value", weights), weights)
     scales = {"size": sizes / totals, "effective": totals / squares, "none": 1 / upper}[scaling]
     combined = groups.in_each_row(upper * scales) * pl.Series(weights)
-    layout = lay_out(problem.sample.formula, problem.sample.values, rows, sample.whole_domain)
-    start = problem.solve(layout, rows, FitWeights(combined.to_numpy(), None))
+    start = problem.fit_weighted_rows(FitWeights(combined.to_numpy(), None))
     for caution in start.cautions():
         notes.warn(caution)
-    require_room([len(weights), len(layout.labels), 4], "The rows' influence", "Use fewer terms.")
+    require_room(
+        [len(weights), len(start.layout.labels), 4], "The rows' influence", "Use fewer terms."
+    )
     fit = fit_random_intercept(start, Levels(groups, upper, totals * scales))
     estimates = fit.estimates
 
@@ -141,11 +137,11 @@ def mixed(
     if sample.has_estimated_weights:
         slopes = _sensitivities(fit, weights, totals, squares, scaling, group_weights is None)
         scores = scores.with_sensitivity(_core.term_scores(slopes, rows, None))
-        moves = adjustment_effects(sample.design, [scores.sensitivity()])
+        moves = adjustment_effects(sample, [scores.sensitivity()])
     replicates = sample.replicates and sample.replicates.as_factors().times(weights)
     linearisation = [scores], np.eye(len(estimates))
     uncertainty = uncertainty_of_totals(linearisation, start.domain, replicates, moves)
-    names = [*layout.labels, f"var({labels.series.name})", "var(residual)"]
+    names = [*start.layout.labels, f"var({labels.series.name})", "var(residual)"]
     unmeasured = np.full(len(names), start.domain.within_one_psu().item())
     psus, alone = start.psus_behind(start.solution.transform)
     unmeasured[:-2] |= alone

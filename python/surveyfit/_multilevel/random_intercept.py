@@ -11,7 +11,8 @@ from surveyfit._data.coding import Codes
 from surveyfit._data.measures import Measure
 from surveyfit._data.rows import in_all_rows
 from surveyfit._data.terms import KernelFactor, KernelTerms
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.families import LINEAR
+from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError
 from surveyfit._types import Floats, Numbers, Rows
@@ -58,9 +59,9 @@ class _Sums:
     """By group, products about its means."""
 
     @staticmethod
-    def of(model: FittedGlm, levels: Levels, column_means: Floats, working: Floats) -> "_Sums":
+    def of(model: GroupFit, levels: Levels, column_means: Floats, working: Floats) -> "_Sums":
         groups, weights = levels.groups, model.weights.values
-        in_rows = model.kernel().row_values(working, "response")
+        in_rows = model.passes.row_values(working, LINEAR, "response")
         residuals = pl.Series(in_all_rows(in_rows, groups.rows, len(weights)))
         means = groups.totals(Measure("value", residuals), weights) / (
             levels.weights * levels.sizes
@@ -71,7 +72,7 @@ class _Sums:
         return _Sums(residuals, np.column_stack([column_means, means]), with_residual)
 
 
-def _column_totals(model: FittedGlm, groups: Nesting, weights: Numbers) -> Floats:
+def _column_totals(model: GroupFit, groups: Nesting, weights: Numbers) -> Floats:
     return _core.cell_totals([_core.term_scores(model.matrix, groups.rows, weights)], groups.codes)
 
 
@@ -79,7 +80,7 @@ def _column_totals(model: FittedGlm, groups: Nesting, weights: Numbers) -> Float
 class RandomIntercept:
     """The coefficients are followed by the groups' variance and the residual one."""
 
-    start: FittedGlm
+    start: GroupFit
     levels: Levels
     estimates: Floats
     sums: _Sums
@@ -131,12 +132,12 @@ class RandomIntercept:
         ], totals @ mapped
 
 
-def fit_random_intercept(start: FittedGlm, levels: Levels) -> RandomIntercept:
+def fit_random_intercept(start: GroupFit, levels: Levels) -> RandomIntercept:
     """`start` ignores the groups."""
     solution, weights, masses = start.solution, start.weights.values, levels.weights * levels.sizes
     column_means = _column_totals(start, levels.groups, weights) / masses[:, None]
     sums = _Sums.of(start, levels, column_means, solution.working)
-    within = np.pad(start.kernel().evaluate(solution.working, weights, False).information, (0, 1))
+    within = np.pad(start.passes.evaluate(solution.working)[2], (0, 1))
     within -= sums.means.T * masses @ sums.means
     within[-1] = within[:, -1] = sums.with_residual.sum(axis=0)
     ratio, change, variance = _maximise(within, sums.means, levels)

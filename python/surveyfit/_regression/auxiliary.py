@@ -7,17 +7,18 @@ import polars as pl
 
 from surveyfit._data.coding import Categories
 from surveyfit._data.terms import KernelTerms
-from surveyfit._design.base import BaseDesign, refuse_negative_weights
-from surveyfit._engine.models.families import Outcome, Response
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.base import refuse_negative_weights
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm
-from surveyfit._engine.models.model_rows import ModelSample, read_formula
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import Outcome
+from surveyfit._engine.models.model import Model, read_formula
 from surveyfit._errors import SurveyError
 from surveyfit._formula.layout import Layout, lay_out
 from surveyfit._formula.parsing import Formula, Term, term_name
 from surveyfit._formula.values import Values, evaluate_predictors, require_known_values
-from surveyfit._formula.variables import Variable
-from surveyfit._types import Numbers, Rows
+from surveyfit._formula.variables import Variable, plain_variable
+from surveyfit._types import Rows
 
 
 def crossed(terms: Sequence[Term], variable: Variable) -> list[Term]:
@@ -27,10 +28,9 @@ def crossed(terms: Sequence[Term], variable: Variable) -> list[Term]:
 
 @dataclass(frozen=True)
 class Auxiliary:
-    design: BaseDesign
+    sample: AnalysisRows
     layout: Layout
     """The main model's."""
-    rows: Rows
     outcome: Variable
     values: Values
     """Of the predictors, the outcome and any further variables."""
@@ -38,22 +38,23 @@ class Auxiliary:
 
     @staticmethod
     def of(
-        sample: ModelSample,
-        layout: Layout,
-        rows: Rows,
-        y: pl.Series | Categories,
-        offset: pl.Series | None,
+        model: Model, layout: Layout, group: AnalysisRows, y: pl.Series | Categories
     ) -> "Auxiliary":
         """A row with weight only in replicates has no weight to model, and is left out."""
-        assert sample.formula.outcome is not None
-        outcome = replace(sample.formula.outcome, wrapper=None, options={})
-        rows = sample.design._with_main_weight(rows)
-        refuse_negative_weights(sample.design, rows)
-        auxiliary = Auxiliary(sample.design, layout, rows, outcome, sample.values | {outcome: y})
-        if offset is None:
+        assert model.formula.outcome is not None
+        outcome = replace(model.formula.outcome, wrapper=None, options={})
+        refuse_negative_weights(group.design, group.weighted)
+        auxiliary = Auxiliary(
+            group.at(group.weighted), layout, outcome, model.values | {outcome: y}
+        )
+        if model.offset is None:
             return auxiliary
-        variable = Variable("the offset", "offset", "offset", (offset.name,))
-        return replace(auxiliary.adding({variable: offset}), offset=variable)
+        variable = Variable("the offset", "offset", "offset", (model.offset.name,))
+        return replace(auxiliary.adding({variable: model.offset}), offset=variable)
+
+    @property
+    def rows(self) -> Rows:
+        return self.sample.rows
 
     def own_terms(self) -> list[Term]:
         """Without the offset, the outcome would stand in for it and look informative."""
@@ -61,7 +62,7 @@ class Auxiliary:
 
     def read(self, text: str, role: str) -> tuple["Auxiliary", list[Term]]:
         """A user's terms, which may name the outcome and other columns."""
-        formula = read_formula(self.design, text, outcome=False)
+        formula = read_formula(self.sample, text, outcome=False)
 
         def canonical(variable: Variable) -> Variable:
             plain = variable.expression is self.outcome.expression is None
@@ -73,7 +74,7 @@ class Auxiliary:
             return self.outcome if same else variable
 
         new = tuple(v for v in formula.predictors if canonical(v) not in self.values)
-        values = evaluate_predictors(new, self.design._data, self.rows)
+        values = evaluate_predictors(new, self.sample.data, self.rows)
         require_known_values(values, self.rows, role)
         terms = [tuple(map(canonical, term)) for term in formula.terms]
         return self.adding(values), terms
@@ -106,24 +107,21 @@ class Auxiliary:
         outcome: Outcome,
         weights: FitWeights,
         intercept: bool = True,
-    ) -> FittedGlm:
+    ) -> GroupFit:
         """Splines keep the main model's knots."""
         ordered = tuple(sorted(dict.fromkeys(terms), key=len))
         text = f"{name} ~ {' + '.join(map(term_name, ordered)) or 1}"
         variables = tuple(dict.fromkeys(variable for term in ordered for variable in term))
-        formula = Formula(text, None, intercept, ordered, variables)
+        formula = Formula(text, plain_variable(name), intercept, ordered, variables)
         layout = lay_out(formula, self.values, self.rows, self.rows)
         knots = {v: self.layout.expansions.get(v, own) for v, own in layout.expansions.items()}
         layout = replace(layout, expansions=knots)
-        return FittedGlm.solve(self.design, layout, layout.bind(self.values), outcome, weights)
+        return GroupFit.of(self.sample, layout, layout.bind(self.values), outcome, weights)
 
-    def response(self, values: Numbers, family: str, link: str) -> Outcome:
-        return Outcome(values, None, Response(family, link), self.rows)
-
-    def at_outcomes(self, model: FittedGlm, outcomes: pl.Series) -> list[KernelTerms]:
+    def at_outcomes(self, model: GroupFit, outcomes: pl.Series) -> list[KernelTerms]:
         """An auxiliary model's columns, with every row's outcome set to each value in turn."""
         constants = (
-            outcomes.new_from_index(k, self.design._data.height) for k in range(len(outcomes))
+            outcomes.new_from_index(k, self.sample.data.height) for k in range(len(outcomes))
         )
         is_factor = isinstance(self.values[self.outcome], Categories)
         return [

@@ -12,11 +12,14 @@ from surveyfit._display.result import Table, nullable
 from surveyfit._display.summaries import Heading
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.inference.term_tests import subspace
-from surveyfit._engine.models.fitted_classes import FittedClasses
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._regression.categorical import Classes
 from surveyfit._results.tests import wald_test
+
+# Of weights that were computed in different orders.
+_ROUNDING = 1e-9
 
 
 @in_memory
@@ -33,10 +36,13 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
         or not all(isinstance(f, Fit) for f in given)
     ):
         raise SurveyError("compare takes a list of fits from glm, ordinal or multinomial.")
-    if any(len(fit._by_group) > 1 for fit in given):
+    if any(len(fit._fits.by_group) > 1 for fit in given):
         raise SurveyError("compare takes fits without by=. Filter the design to one group.")
     models = [fit._models[0] for fit in given]
-    if any(m.nuisance is not None or not isinstance(m, FittedGlm | FittedClasses) for m in models):
+    if any(
+        m.nuisance is not None or not isinstance(m.outcome.likelihood, Response | Classes)
+        for m in models
+    ):
         raise SurveyError(
             "compare takes no sample likelihoods, durations, censored outcomes or estimated "
             "theta. Use .test()."
@@ -72,16 +78,15 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
 
 
 def _require_comparable(first_name: str, first: GroupFit, name: str, model: GroupFit) -> None:
-    def kind(each: Any) -> object:
-        response = getattr(each.outcome, "response", None)
-        return "classes" if response is None else (response.family, response.theta)
+    def kind(each: GroupFit) -> object:
+        likelihood = each.outcome.likelihood
+        return (likelihood.family, likelihood.theta) if isinstance(likelihood, Response) else None
 
-    def outcomes(each: Any) -> Any:
-        if kind(each) == "classes":
-            return each.outcome.levels.gather(
-                take(each.outcome.values, each.rows).astype(int)
-            ).to_numpy()
-        return take(each.outcome.values, each.rows)
+    def outcomes(each: GroupFit) -> Any:
+        values, likelihood = take(each.outcome.columns[0], each.rows), each.outcome.likelihood
+        if isinstance(likelihood, Classes):
+            return likelihood.levels.gather(values.astype(int)).to_numpy()
+        return values
 
     pair = f"{first_name!r} and {name!r}"
     if not np.array_equal(row_numbers(first.rows), row_numbers(model.rows)):
@@ -94,7 +99,7 @@ def _require_comparable(first_name: str, first: GroupFit, name: str, model: Grou
             f"{pair} differ in outcome or family, so their deviances cannot be compared."
         )
     scaled = [take(m.weights.values, m.rows) / m.mean_weight for m in (first, model)]
-    if not np.allclose(scaled[0], scaled[1], rtol=1e-9):
+    if not np.allclose(scaled[0], scaled[1], rtol=_ROUNDING):
         raise SurveyError(
             f"{pair} use different weights. Fit both on one design, with its weights."
         )
@@ -105,7 +110,7 @@ def _deviance(model: GroupFit, largest: GroupFit) -> float:
 
 
 def _daic(model: GroupFit, largest: GroupFit) -> float:
-    slopes = np.arange(int(model.layout.formula.intercept), len(model.layout.labels))
+    slopes = np.arange(1 if model.layout.formula.intercept else 0, len(model.layout.labels))
     effects = subspace(model, slopes)[1] * model.dispersion / (largest.dispersion or np.nan)
     return _deviance(model, largest) + 2 * float(effects.sum())
 

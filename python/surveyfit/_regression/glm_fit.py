@@ -1,48 +1,64 @@
 """The result of a GLM: a fit that also has a value for each row."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
-from surveyfit._data.rows import indexer
+from surveyfit._data.rows import indexer, take
+from surveyfit._data.terms import KernelMatrix
 from surveyfit._display.result import nullable
 from surveyfit._engine.inference.fit import Fit
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.families import Prediction, Residual
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._errors import SurveyError, nearest
 from surveyfit._types import Floats
 
 
 class GlmFit(Fit):
-    """A fitted GLM, or one for each `by` group."""
-
-    _models: Sequence[FittedGlm]
+    """A fitted GLM, or one for each `by` group. `glm` returns it."""
 
     @in_memory
-    def fitted(self, *, which: str = "mean") -> pl.Series:
+    def fitted(self, *, which: Prediction = "mean") -> pl.Series:
         """Each row's fitted "mean" or "linear" predictor; null in rows that were left out."""
-        one_of("which", which, ("mean", "linear"))
-        return self._by_row("fitted", lambda model: model.fitted(which))
+        one_of("which", which, get_args(Prediction))
+        return self._in_all_rows("fitted", lambda model: model.fitted(which))
 
     @in_memory
-    def residuals(self, *, kind: str = "response") -> pl.Series:
+    def residuals(self, *, kind: Residual = "response") -> pl.Series:
         """Each row's "response", "pearson", "deviance" or "working" residual, unweighted.
 
         They are null in rows that were left out.
         """
-        one_of("kind", kind, ("response", "pearson", "deviance", "working"))
-        return self._by_row("residual", lambda model: model.row_values(kind))
+        one_of("kind", kind, get_args(Residual))
+        return self._in_all_rows("residual", lambda model: model.row_values(kind))
 
     @in_memory
     def partial_residuals(self, variable: str) -> pl.Series:
         """Working residuals plus the centred sum of the terms in `variable` alone."""
-        return self._by_row(
-            "partial_residual", lambda m: m.row_values("working") + m.component(variable)
+        return self._in_all_rows(
+            "partial_residual", lambda m: m.row_values("working") + component(m, variable)
         )
 
-    def _by_row(self, name: str, compute: Callable[[FittedGlm], Floats]) -> pl.Series:
-        values = np.full(self._sample.design._data.height, np.nan)
+    def _in_all_rows(self, name: str, compute: Callable[[GroupFit], Floats]) -> pl.Series:
+        values = np.full(self._sample.data.height, np.nan)
         for model in self._models:
             values[indexer(model.rows)] = compute(model)
         return nullable(name, values)
+
+
+def component(fit: GroupFit, column: str) -> Floats:
+    """The centred sum of the terms that depend on that column alone."""
+    layout, solution = fit.layout, fit.solution
+    own = [t for t in layout.spans if {c for v in t for c in v.columns} == {column}]
+    if not own:
+        used = [name for variable in layout.formula.predictors for name in variable.columns]
+        raise SurveyError(f"No term depends on {column!r} alone. {nearest(str(column), used)}")
+    positions = [k for term in own for k in layout.spans[term]]
+    coefficients = np.zeros(len(layout.labels))
+    coefficients[positions] = solution.transform[positions] @ solution.working
+    values = KernelMatrix(fit.terms).combination(coefficients, fit.rows)
+    return values - np.average(values, weights=take(fit.sample.weights, fit.rows))

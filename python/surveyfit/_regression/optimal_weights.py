@@ -4,16 +4,16 @@ With d = floor + exp(a + by), the expectation has a closed form in each family.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix
-from surveyfit._engine.models.families import Outcome, Response
+from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._errors import SurveyError
 from surveyfit._regression.weight_model import WeightTerms
 from surveyfit._types import Floats
@@ -23,11 +23,13 @@ _MOST_ROUNDS = 200
 _UNDAMPED_ROUNDS = 8
 # In log q. A change in q moves a coefficient by about that many standard errors.
 _TOLERANCE = 1e-6
+# A level with one row has a residual of zero, and must not get an infinite weight.
+_LEAST_SQUARE = 1e-6
 
 
 def fit_optimally(
-    solve: Callable[[FitWeights], FittedGlm], terms: WeightTerms, unit: FitWeights, variance: str
-) -> FittedGlm:
+    solve: Callable[[FitWeights], GroupFit], terms: WeightTerms, unit: FitWeights, variance: str
+) -> GroupFit:
     """Equation 32. Estimating q adds no variance under the model, so replicates share one q."""
     auxiliary, rows = terms.auxiliary, terms.auxiliary.rows
     auxiliary.require_linear_in_outcome(terms.with_outcome, "The weight model for optimal weights")
@@ -59,25 +61,24 @@ def fit_optimally(
     )
 
 
-def _variances(model: FittedGlm, smoothed: Floats, fitted: bool) -> Floats | float:
-    if model.outcome.response.family != "gaussian":
+def _variances(model: GroupFit, smoothed: Floats, fitted: bool) -> Floats | float:
+    if model.family != "gaussian":
         return 1.0
     squares = model.row_values("response") ** 2
     mean = float(np.average(squares, weights=take(smoothed, model.rows))) or 1.0
     if not fitted:
         return mean
-    # A level with one row has a residual of zero, and must not get an infinite weight.
-    positive = in_all_rows(squares + 1e-6 * mean, model.rows, len(smoothed))
-    outcome = Outcome(positive, None, Response("gamma", "log"), model.rows)
-    spread = replace(model, outcome=outcome, terms=model.terms.with_intercept())
-    solution = spread.refit(spread.terms, FitWeights(smoothed, None))
-    return replace(spread, solution=solution).row_values("mean")
+    positive = in_all_rows(squares + _LEAST_SQUARE * mean, model.rows, len(smoothed))
+    outcome, terms = Outcome(Response("gamma", "log"), [positive]), model.terms.with_intercept()
+    return GroupFit.of(
+        model.sample, model.layout, terms, outcome, FitWeights(smoothed, None)
+    ).row_values("mean")
 
 
 def _inverse_q(
-    model: FittedGlm, variances: Floats | float, floor: float, a: Floats, b: Floats
+    model: GroupFit, variances: Floats | float, floor: float, a: Floats, b: Floats
 ) -> Floats:
-    family, means = model.outcome.response.family, model.row_values("mean")
+    family, means = model.family, model.row_values("mean")
     if family == "binomial":
         return floor + np.exp(a + b) * (1 - means) + np.exp(a) * means
     if family == "poisson":

@@ -1,29 +1,30 @@
 """Fitting a model with weights other than the design's."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar, cast
+from functools import partial
+from typing import Literal
 
 import polars as pl
 
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import loaded
 from surveyfit._data.coding import Categories
-from surveyfit._design.base import BaseDesign, require_design
+from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._engine.inference.group_fits import GroupFits
+from surveyfit._engine.inference.weight_report import weight_facts
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._engine.models.model_rows import ModelSample
+from surveyfit._engine.models.model import Fitter, Model
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import Layout
 from surveyfit._regression.auxiliary import Auxiliary
 from surveyfit._regression.optimal_weights import OPTIMAL_FAMILIES, fit_optimally
 from surveyfit._regression.weight_model import WeightModel, WeightTerms, read_weight_model
-from surveyfit._types import Rows
 
-Model = TypeVar("Model", bound=GroupFit)
-
-WEIGHTINGS = {
+WeightingName = Literal[
+    "design", "none", "stabilized", "smoothed", "smoothed_stabilized", "optimal"
+]
+WEIGHTINGS: dict[WeightingName, str] = {
     "design": "w",
     "none": "1",
     "stabilized": "w / E(w|x)",
@@ -33,17 +34,19 @@ WEIGHTINGS = {
 }
 
 
-def weightings_for(family: str) -> list[str]:
+def weightings_for(family: str) -> list[WeightingName]:
     return [name for name in WEIGHTINGS if name != "optimal" or family in OPTIMAL_FAMILIES]
 
 
 @dataclass(frozen=True)
 class Weighting:
-    name: str
+    name: WeightingName
     model: WeightModel
 
     @staticmethod
-    def of(name: str, model: object, family: str, superpopulation: bool = False) -> "Weighting":
+    def of(
+        name: WeightingName, model: object, family: str, superpopulation: bool = False
+    ) -> "Weighting":
         one_of("weighting", name, WEIGHTINGS)
         if name not in weightings_for(family):
             raise SurveyError(
@@ -61,48 +64,34 @@ class Weighting:
             )
         return Weighting(name, read_weight_model(model))
 
-    def design(self, design: BaseDesign, notes: Notes) -> BaseDesign:
-        require_design(design)
-        if self.name == "design":
-            return design
-        return loaded(design)._about_model(notes)
+    def prepared(self, sample: AnalysisRows, notes: Notes) -> AnalysisRows:
+        return sample if self.name == "design" else loaded(sample).about_model(notes)
 
-    def fit(
-        self,
-        solve: Callable[[Layout, Rows, FitWeights], Model],
-        sample: ModelSample,
-        y: pl.Series | Categories,
-        notes: Notes,
-        offset: pl.Series | None = None,
-    ) -> dict[int, Model | None]:
-        weights = FitWeights.of(sample.design)
+    def fitter(self, model: Model, y: pl.Series | Categories, notes: Notes) -> Fitter:
         if self.name == "design":
-            return sample.fit_groups(lambda layout, rows: solve(layout, rows, weights), notes)
-        unit = FitWeights.unit(sample.design)
+            return model.fit
+        unit = FitWeights.unit(model.sample)
 
-        def fit_group(layout: Layout, rows: Rows) -> Model:
+        def fit(layout: Layout, group: AnalysisRows) -> GroupFit:
+            fit_with = partial(model.fit, layout, group.at(group.weighted))
             if self.name == "none":
-                return solve(layout, sample.design._with_main_weight(rows), unit)
-            auxiliary = Auxiliary.of(sample, layout, rows, y, offset)
-
-            def solve_with(weights: FitWeights) -> Model:
-                return solve(layout, auxiliary.rows, weights)
-
-            terms = WeightTerms.of(auxiliary, self.model)
+                return fit_with(unit)
+            terms = WeightTerms.of(Auxiliary.of(model, layout, group, y), self.model)
             if self.name == "optimal":
-                solve_glm = cast(Callable[[FitWeights], FittedGlm], solve_with)
-                return cast(Model, fit_optimally(solve_glm, terms, unit, self.model.variance))
-            top = (
-                weights if self.name == "stabilized" else terms.given_outcome(unit).applied(unit, 1)
-            )
+                return fit_optimally(fit_with, terms, unit, self.model.variance)
+            if self.name == "stabilized":
+                numerator = FitWeights.of(group)
+            else:
+                numerator = terms.given_outcome(unit).applied(unit, 1)
             if self.name == "smoothed":
-                return solve_with(top)
-            return solve_with(terms.given_predictors(unit, notes).applied(top, -1))
+                return fit_with(numerator)
+            return fit_with(terms.given_predictors(unit, notes).applied(numerator, -1))
 
-        return sample.fit_groups(fit_group, notes)
+        return fit
 
-    def facts(self) -> dict[str, str]:
+    def facts(self, fits: GroupFits) -> dict[str, str]:
         if self.name == "design":
             return {}
         floor = f", with a floor of {self.model.floor:g}" if self.model.floor else ""
-        return {"Weighting": f"{self.name}: {WEIGHTINGS[self.name]}{floor}"}
+        named = {"Weighting": f"{self.name}: {WEIGHTINGS[self.name]}{floor}"}
+        return named | weight_facts(list(fits.fitted.values()))

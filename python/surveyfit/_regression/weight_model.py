@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -10,13 +11,17 @@ from surveyfit._data.coding import Categories
 from surveyfit._data.rows import in_all_rows, refuse_rows, take
 from surveyfit._design.replicates import Adjustment, Ratio
 from surveyfit._design.steps import Correction
+from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
-from surveyfit._engine.models.fitted_glm import FittedGlm
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.nuisance import Equations
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.parsing import Term
 from surveyfit._regression.auxiliary import Auxiliary, crossed
 from surveyfit._types import Floats
+
+Variance = Literal["constant", "fitted"]
 
 _ROLE = "the weight model"
 
@@ -38,11 +43,11 @@ class WeightModel:
 
     predictors: str | Sequence[str] | None = None
     floor: float = 0.0
-    variance: str = "constant"
+    variance: Variance = "constant"
 
     def __post_init__(self) -> None:
         number("floor", self.floor, "0 or more", lambda x: 0 <= x < np.inf)
-        one_of("variance", self.variance, ("constant", "fitted"))
+        one_of("variance", self.variance, get_args(Variance))
         given = self.predictors
         if isinstance(given, list | tuple) and all(isinstance(each, str) for each in given):
             object.__setattr__(self, "predictors", tuple(given))
@@ -60,7 +65,7 @@ def read_weight_model(given: object) -> WeightModel:
 
 @dataclass(frozen=True)
 class ExpectedWeight:
-    model: FittedGlm
+    model: GroupFit
     floor: float
     excess: Floats
     """Over the floor, in the fitted rows."""
@@ -70,18 +75,21 @@ class ExpectedWeight:
         model, expected, height = self.model, self.floor + self.excess, len(weights.values)
         replicates, refits = weights.replicates, model.solution.found.refits
         corrections = weights.corrections
-        design = model.design
         # The model's equations sum z((w - floor) / excess - 1), so w enters as z·w / excess.
-        slopes = in_all_rows(take(design._weights, model.rows) / self.excess, model.rows, height)
+        slopes = in_all_rows(
+            take(model.sample.weights, model.rows) / self.excess, model.rows, height
+        )
         if replicates is not None and refits is not None:
             ratio = Ratio("floored" if power == 1 else "inverse_floored", self.floor)
             sensitivity = Equations(model.matrix, model.rows, slopes).scores(np.ones(height))
-            moves = adjustment_effects(design, [sensitivity]) + np.zeros(refits.coefficients.shape)
+            moves = adjustment_effects(model.sample, [sensitivity]) + np.zeros(
+                refits.coefficients.shape
+            )
             coefficients = refits.coefficients + moves @ model.solution.bread
             replicates = replicates.then(Adjustment(model.matrix, ratio, coefficients))
         else:
             scores = in_all_rows(
-                take(model.outcome.values, model.rows) / self.excess - 1, model.rows, height
+                take(model.outcome.columns[0], model.rows) / self.excess - 1, model.rows, height
             )
             loading = in_all_rows(-power * self.excess / expected, model.rows, height)
             bread = model.solution.bread
@@ -105,10 +113,10 @@ class WeightTerms:
 
     @staticmethod
     def of(auxiliary: Auxiliary, model: WeightModel) -> "WeightTerms":
-        design, given, outcome = auxiliary.design, model.predictors, auxiliary.outcome
+        sample, given, outcome = auxiliary.sample, model.predictors, auxiliary.outcome
         refuse_rows(
-            design._weight_column,
-            take(design._weights, auxiliary.rows) <= model.floor,
+            sample.weight_column,
+            take(sample.weights, auxiliary.rows) <= model.floor,
             auxiliary.rows,
             f"(for weights) is at or below the weight model's floor of {model.floor:g}",
             "Lower the floor.",
@@ -124,7 +132,8 @@ class WeightTerms:
         if isinstance(given, tuple) and factors and all(factors):
             cells = [term for term in crossed([variables], outcome) if term != (outcome,)]
             return WeightTerms(auxiliary, model.floor, [variables], cells, intercept=False)
-        return WeightTerms(auxiliary, model.floor, plain, terms + [(outcome,)] * (plain == terms))
+        with_outcome = [*terms, (outcome,)] if plain == terms else terms
+        return WeightTerms(auxiliary, model.floor, plain, with_outcome)
 
     def given_predictors(self, unit: FitWeights, notes: Notes) -> ExpectedWeight:
         if foreign := self.auxiliary.foreign_columns(self.without_outcome):
@@ -138,9 +147,9 @@ class WeightTerms:
         return self._fit("E(w|x,y)", self.with_outcome, unit)
 
     def _fit(self, name: str, terms: list[Term], unit: FitWeights) -> ExpectedWeight:
-        weights = self.auxiliary.design._weights
-        outcome = self.auxiliary.response(
-            weights - self.floor if self.floor else weights, "gamma", "log"
+        weights = self.auxiliary.sample.weights
+        outcome = Outcome(
+            Response("gamma", "log"), [weights - self.floor if self.floor else weights]
         )
         model = self.auxiliary.fit(name, terms, outcome, unit, self.intercept)
         model = model.moved_to(model.solution.working, observed=True)

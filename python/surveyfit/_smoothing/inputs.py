@@ -11,7 +11,7 @@ from surveyfit._data.frames import numeric
 from surveyfit._data.groups import By
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._engine.models.model_rows import read_formula
+from surveyfit._engine.models.model import read_formula
 from surveyfit._errors import SurveyError
 from surveyfit._formula.values import evaluate_variable
 from surveyfit._smoothing.bandwidths import central_range, regression_bandwidth
@@ -25,7 +25,7 @@ _GRID_TAIL = 0.001
 
 def read_curve(design: BaseDesign, text: str, by: By = None) -> tuple[pl.Series, pl.Series]:
     """The x and y of a formula "y ~ x"."""
-    formula = read_formula(design, text, besides=[by])
+    formula = read_formula(AnalysisRows.of(design), text, besides=[by])
     assert formula.outcome is not None
     variables = [*formula.predictors, formula.outcome]
     if len(variables) != 2 or any(variable.wrapper for variable in variables):

@@ -6,7 +6,7 @@ that curve then finds the exact minimum.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -20,10 +20,11 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._descriptive.quantiles import read_quantiles
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._engine.models.families import CheckLoss, Outcome, Response
+from surveyfit._engine.models.families import LINEAR, GlmLike, Response
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm, solve_glm
-from surveyfit._engine.models.solution import Solution
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import Outcome
+from surveyfit._engine.models.solver import solve
 from surveyfit._errors import Notes
 from surveyfit._formula.expansions import MOST_SPLINE_COLUMNS
 from surveyfit._formula.layout import lay_out
@@ -35,6 +36,18 @@ from surveyfit._smoothing.inputs import default_grid, read_curve
 from surveyfit._types import Flags, Floats, Rows
 
 _FEWEST_CANDIDATES = 1_000
+
+
+@dataclass(frozen=True)
+class CheckLoss(GlmLike):
+    """Quantile regression's loss, with its corner rounded over residuals of about `width`."""
+
+    share: float
+    width: float
+    name, family, link, kind = "glm", "quantile", "identity", "quantile regression"
+
+    def response_at(self, working: Floats) -> Response:
+        return LINEAR
 
 
 @in_memory
@@ -71,15 +84,14 @@ def quantile_smooth(
         terms, on_grid = (layout.bind({variable: values}) for values in (x, pl.Series(grid)))
         span = _core.column_range(x, rows)
         outside = (grid < span.min) | (grid > span.max)
-        outcome = Outcome(y, None, Response("gaussian", "identity"), rows)
-        weights = FitWeights.of(design)
-        start = FittedGlm.solve(design, layout, terms, outcome, weights.main_only())
-        widths = _widths(start, take(design._weights, rows))
+        group = sample.at(rows)
+        start = GroupFit.of(
+            group, layout, terms, Outcome(LINEAR, [y]), FitWeights.of(group).main_only()
+        )
+        widths = _widths(start, take(sample.weights, rows))
         blocks = []
         for share in shares:
-            model = _rounded_fit(
-                replace(start, weights=weights), [CheckLoss(share, width) for width in widths]
-            )
+            model = _rounded_fit(start, [CheckLoss(share, width) for width in widths])
             labels = [pl.Series("quantile", [share] * len(grid)), position_label(x.name, grid)]
             blocks.append(_block(model, labels, on_grid, outside, share))
         curves = concatenate(blocks)
@@ -92,7 +104,7 @@ def quantile_smooth(
     )
 
 
-def _widths(least_squares: FittedGlm, weights: Floats) -> list[float]:
+def _widths(least_squares: GroupFit, weights: Floats) -> list[float]:
     """Ever narrower roundings, down to half the residuals' spread times n^(-1/3)."""
     residuals = least_squares.row_values("response")
     widest = float(np.abs(residuals).mean()) or 1.0
@@ -105,15 +117,17 @@ def _widths(least_squares: FittedGlm, weights: Floats) -> list[float]:
     return np.geomspace(widest, narrowest, max(stages, 2)).tolist()
 
 
-def _rounded_fit(start: FittedGlm, losses: list[CheckLoss]) -> FittedGlm:
-    design, name = start.design, f"The curve of the {losses[0].share:g} quantile"
-    first, last = (replace(start.outcome, response=loss) for loss in (losses[0], losses[-1]))
-    found = solve_glm(name, start.terms, first, design._weights, design._replicates, losses[1:])
-    return replace(start, solution=Solution.of(found), outcome=last)
+def _rounded_fit(start: GroupFit, losses: list[CheckLoss]) -> GroupFit:
+    subject, weights = f"The curve of the {losses[0].share:g} quantile", FitWeights.of(start.sample)
+    first, last = (replace(start.outcome, likelihood=loss) for loss in (losses[0], losses[-1]))
+    solution = solve(
+        subject, start.terms, first, start.rows, weights.values, weights.replicates, losses[1:]
+    )
+    return replace(start, solution=solution, outcome=last, weights=weights)
 
 
 def _block(
-    model: FittedGlm, labels: list[pl.Series], on_grid: KernelTerms, outside: Flags, share: float
+    model: GroupFit, labels: list[pl.Series], on_grid: KernelTerms, outside: Flags, share: float
 ) -> GroupEstimates:
     columns = KernelMatrix(on_grid).dense(len(outside))
     combinations = columns @ model.solution.transform
@@ -123,7 +137,7 @@ def _block(
     return block.moved_to(block.estimates + combinations @ _step_to_exact(model, share))
 
 
-def _step_to_exact(model: FittedGlm, share: float) -> Floats:
+def _step_to_exact(model: GroupFit, share: float) -> Floats:
     """From the rounded minimum to the exact one (after Portnoy and Koenker, 1997).
 
     Rows far from the curve keep their side, so they add only a constant to the dual programme.
@@ -131,7 +145,7 @@ def _step_to_exact(model: FittedGlm, share: float) -> Floats:
     """
     from scipy.optimize import linprog
 
-    weights, rows = model.design._weights, row_numbers(model.rows)
+    weights, rows = model.sample.weights, row_numbers(model.rows)
     matrix = model.matrix
     residuals, own = model.row_values("response"), take(weights, rows)
     sides, distances = np.where(residuals > 0, share, share - 1), np.abs(residuals)

@@ -15,10 +15,10 @@ from surveyfit._design.sampling_design import Design
 from surveyfit._design.variance import Known, sandwich
 from surveyfit._display.result import nullable
 from surveyfit._engine.inference.term_tests import find_columns
-from surveyfit._engine.models.families import Outcome, Response
-from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import FittedGlm
-from surveyfit._engine.models.model_rows import read_formula
+from surveyfit._engine.models.families import Response
+from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.likelihood import Outcome
+from surveyfit._engine.models.model import read_formula
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.parsing import Formula
@@ -46,7 +46,7 @@ def loglinear(design: BaseDesign, formula: str) -> "Loglinear":
     Every variable is a factor, with its first level as the reference.
     """
     sample = AnalysisRows.of(design)
-    parsed = replace(read_formula(design, formula, outcome=False), intercept=True)
+    parsed = replace(read_formula(sample, formula, outcome=False), intercept=True)
     if not parsed.predictors or any(v.wrapper not in (None, "C") for v in parsed.predictors):
         raise SurveyError(f"The formula {formula!r} must be made of factors, as in 'a * b + c'.")
     columns = [
@@ -76,11 +76,9 @@ class Loglinear(TestedEstimates):
             v: Categories.of(k) for v, k in zip(formula.predictors, cells.labels(), strict=True)
         }
         layout = lay_out(formula, values, self._used, self._used)
-        table = Design(pl.DataFrame({"share": self._shares}))
-        outcome = Outcome(self._shares, None, Response("poisson", "log"), self._used)
-        model = self._model = FittedGlm.solve(
-            table, layout, layout.bind(values), outcome, FitWeights.of(table)
-        )
+        table = AnalysisRows.of(Design(pl.DataFrame({"share": self._shares}))).at(self._used)
+        outcome = Outcome(Response("poisson", "log"), [self._shares])
+        model = self._model = GroupFit.of(table, layout, layout.bind(values), outcome)
         self._fitted = self._summarise(model)
 
         notes, solution = Notes(), model.solution
@@ -133,7 +131,7 @@ class Loglinear(TestedEstimates):
         else:
             names, model = list(map(str, as_list(against))), self._model
             terms = model.terms.without(np.setdiff1d(find_columns(model.layout, names), [0]))
-            smaller = replace(model, terms=terms, solution=model.refit(terms, model.weights))
+            smaller = model.refit(terms, model.weights)
             subject, other = ", ".join(names), self._summarise(smaller)
         null, larger = sorted([other, self._fitted], key=lambda each: each.columns.shape[1])
         outcome = self._cells.with_cautions(
@@ -142,7 +140,7 @@ class Loglinear(TestedEstimates):
         title = f"{METHODS[method]} test of {subject} in: {self._heading.title}"
         return Tests([outcome], [], title, self._cells.facts())
 
-    def _summarise(self, model: FittedGlm) -> _Fitted:
+    def _summarise(self, model: GroupFit) -> _Fitted:
         return _Fitted(model.matrix.dense(self._used), model.row_values("mean"))
 
     def _aligned(self, other: "Loglinear") -> _Fitted:

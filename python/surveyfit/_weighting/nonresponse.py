@@ -23,15 +23,17 @@ from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.derived import AnyDesign, with_design_columns, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Selection, WeightingStep
-from surveyfit._engine.models.families import Outcome, Response
-from surveyfit._engine.models.fitted_glm import solve_glm
-from surveyfit._engine.models.model_rows import read_formula
+from surveyfit._engine.models.families import LOGISTIC
+from surveyfit._engine.models.likelihood import Outcome
+from surveyfit._engine.models.model import read_formula
+from surveyfit._engine.models.solver import Passes, solve
 from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.values import evaluate_predictors, require_known_values
 from surveyfit._types import Column
 from surveyfit._weighting.margins import cells_of
 
+_SUBJECT = "The response model"
 _ROLE = "the nonresponse adjustment"
 # A fitted chance this small is a zero that the solver stopped short of.
 _NO_CHANCE = 1e-8
@@ -63,26 +65,23 @@ def adjust_nonresponse(
         if model is None
         else _model_terms(sample, model, responded)
     )
-    outcome = Outcome(flag, None, Response("binomial", "logit"), rows)
-    solve = partial(solve_glm, "The response model", terms, outcome, before)
-    found = solve(None)
-    chances = _core.Glm(KernelMatrix(terms, found.basis), outcome).row_values(
-        found.coefficients, "mean"
-    )
+    outcome = Outcome(LOGISTIC, [flag])
+    found = solve(_SUBJECT, terms, outcome, rows, before).found
+    passes = Passes(KernelMatrix(terms, found.basis), outcome, rows, before)
+    chances = passes.row_values(found.coefficients, LOGISTIC, "mean")
     remedy = "No respondent is like them, so nobody can take their weight. Simplify the model."
     refuse_rows(flag, chances < _NO_CHANCE, rows, "has no chance of being true", remedy)
 
     after = before * in_all_rows(answers / chances, rows, len(before), 1.0)
     factor = in_all_rows(before[indexer(rows)] * (answers - chances), rows, len(before))
     loading = in_all_rows(1 - chances, rows, len(before))
-    matrix = KernelMatrix(terms, found.basis)
-    correction = Correction(matrix, rows, factor, loading, found.bread)
+    correction = Correction(passes.matrix, rows, factor, loading, found.bread)
     basis = model or listing(evaluate(sample.data, c, "classes").name for c in as_list(classes))
     step = WeightingStep(
         f"adjusted for nonresponse by {basis}",
         before,
         correction,
-        partial(_replay, solve, matrix, outcome),
+        partial(_replay, passes),
         Selection(
             in_all_rows(answers * chances, rows, len(before)), replace(correction, factor=before)
         ),
@@ -108,25 +107,23 @@ def _class_terms(sample: AnalysisRows, flag: pl.Series, classes: By) -> KernelTe
 
 
 def _model_terms(sample: AnalysisRows, model: str, responded: Column) -> KernelTerms:
-    formula = read_formula(sample.design, model, outcome=False, besides=[responded])
+    formula = read_formula(sample, model, outcome=False, besides=[responded])
     rows = sample.rows
     values = evaluate_predictors(formula.predictors, sample.data, rows)
     require_known_values(values, rows, _ROLE)
     return lay_out(formula, values, rows, rows).bind(values)
 
 
-def _replay(
-    solve: "partial[_core.Solved]", matrix: KernelMatrix, outcome: Outcome, replicates: Replicates
-) -> Replicates:
+def _replay(passes: Passes, replicates: Replicates) -> Replicates:
     """A replicate fails if it weights nonrespondents who resemble no respondent of its own."""
-    found = solve(replicates)
+    matrix, rows = passes.matrix, passes.rows
+    found = solve(_SUBJECT, matrix.terms, passes.outcome, rows, passes.weights, replicates).found
     assert found.refits is not None
     coefficients = found.refits.coefficients.copy()
-    model = _core.Glm(matrix, outcome)
     flat = np.bincount(np.array(found.refits.flat_replicates, np.int64), minlength=replicates.count)
     for replicate in np.flatnonzero(flat > len(found.flat_directions)).tolist():
-        stranded = row_numbers(outcome.rows)[
-            model.row_values(coefficients[replicate], "mean") < _NO_CHANCE
+        stranded = row_numbers(rows)[
+            passes.row_values(coefficients[replicate], LOGISTIC, "mean") < _NO_CHANCE
         ]
         score_block = _core.group_scores(None, [ONE], None, stranded, replicates.weights)
         if _core.replicate_totals(replicates, [score_block], [replicate]).any():

@@ -11,6 +11,7 @@ from surveyfit._data.coding import encode, labels
 from surveyfit._data.frames import evaluate, is_categorical
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._display.canvas import COLOURS, finish, plain
+from surveyfit._engine.models.families import Residual
 from surveyfit._errors import SurveyError, SurveyWarning
 from surveyfit._regression.glm_fit import GlmFit
 from surveyfit._smoothing.smooth import smooth
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 @in_memory
 def residuals(
-    fit: GlmFit, *, kind: str = "pearson", style: Style = "alpha", ax: "Axes | None" = None
+    fit: GlmFit, *, kind: Residual = "pearson", style: Style = "alpha", ax: "Axes | None" = None
 ) -> "Axes":
     """Draw residuals against fitted values, with a weighted smooth. `style` is as for `scatter`."""
     _require_fit(fit)

@@ -1,18 +1,13 @@
-use std::sync::Arc;
-
 use arrow_buffer::ScalarBuffer;
 use numpy::{IntoPyArray, PyArray1, PyArray2};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Codes, Column, Rows};
 use surveyfit_core::design::{Replicates, Stage, Weights};
-use surveyfit_core::durations::{Cox, CoxScores, RiskSets, survival};
+use surveyfit_core::durations::{RiskSets, survival};
 use surveyfit_core::memory::require_room;
-use surveyfit_core::terms::{Matrix, Terms};
 
 use crate::convert::{Arg, FromPython, Record, field, record, stack};
-use crate::design::PyScoreBlock;
 use crate::runtime::run;
-use crate::solve::{evaluation_record, fit_record};
 
 impl FromPython for RiskSets {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
@@ -102,76 +97,4 @@ pub fn log_survival_variances(
         sets.0.log_variances(&stage.0, &weights.0, &jumps.0, &drifts.0, executor)
     })?
     .into_pyarray(py))
-}
-
-#[pyfunction]
-pub fn fit_cox<'py>(
-    py: Python<'py>,
-    terms: Arg<Terms>,
-    sets: Arg<RiskSets>,
-    efron: bool,
-    weights: Arg<Column>,
-    replicates: Arg<Option<Replicates>>,
-) -> PyResult<(Bound<'py, PyAny>, Vec<usize>)> {
-    let fit = run(py, |executor| {
-        Cox::fit(&terms.0, sets.0, efron, &weights.0, replicates.0.as_ref(), executor)
-    })?;
-    let active = fit.model.active.clone();
-    Ok((fit_record(py, fit, |model| &model.matrix)?, active))
-}
-
-/// A Cox model in a known working basis.
-#[pyclass(name = "Cox", module = "surveyfit._core", frozen)]
-pub struct PyCox {
-    matrix: Arc<Matrix>,
-    sets: RiskSets,
-    efron: bool,
-    active: Vec<usize>,
-}
-
-impl PyCox {
-    fn with_weights(&self, py: Python, weights: &Column) -> PyResult<Cox> {
-        run(py, |executor| {
-            Cox::new(
-                &self.matrix,
-                self.active.clone(),
-                self.sets.clone(),
-                self.efron,
-                weights,
-                executor,
-            )
-        })
-    }
-}
-
-#[pymethods]
-impl PyCox {
-    #[new]
-    fn new(matrix: Arg<Matrix>, sets: Arg<RiskSets>, efron: bool, active: Vec<usize>) -> Self {
-        Self { matrix: matrix.0.into(), sets: sets.0, efron, active }
-    }
-
-    fn scores(
-        &self,
-        py: Python,
-        coefficients: Arg<Vec<f64>>,
-        weights: Arg<Column>,
-    ) -> PyResult<PyScoreBlock> {
-        let model = self.with_weights(py, &weights.0)?;
-        let scores = run(py, |executor| {
-            CoxScores::new(model, self.matrix.clone(), &coefficients.0, &weights.0, executor)
-        })?;
-        Ok(PyScoreBlock::new(scores, self.sets.rows.clone(), Some(weights.0)))
-    }
-
-    fn evaluate<'py>(
-        &self,
-        py: Python<'py>,
-        coefficients: Arg<Vec<f64>>,
-        weights: Arg<Column>,
-        observed: bool,
-    ) -> Record<'py> {
-        let model = self.with_weights(py, &weights.0)?;
-        evaluation_record(py, &model, &coefficients.0, &weights.0, observed)
-    }
 }

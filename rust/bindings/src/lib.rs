@@ -8,21 +8,18 @@ mod delimited;
 mod describe;
 mod design;
 mod durations;
-mod glm;
 mod informative;
+mod likelihoods;
+mod means;
 mod model;
-mod outcomes;
 mod runtime;
 mod smooth;
-mod solve;
 mod terms;
 
 use pyo3::prelude::*;
 
 #[pymodule]
 mod _core {
-    #[pymodule_export]
-    use crate::batches::fit_glm_in_batches;
     #[pymodule_export]
     use crate::calibrate::calibrate;
     #[pymodule_export]
@@ -37,17 +34,13 @@ mod _core {
         replicate_weights, row_products, stage_summary,
     };
     #[pymodule_export]
-    use crate::durations::{
-        PyCox, fit_cox, log_survival_variances, product_limit, replicate_survival, risk_sets,
-    };
-    #[pymodule_export]
-    use crate::glm::{PyGlm, fit_glm};
+    use crate::durations::{log_survival_variances, product_limit, replicate_survival, risk_sets};
     #[pymodule_export]
     use crate::informative::{PySampler, sample_moments};
     #[pymodule_export]
-    use crate::model::{PyModel, fit_model};
+    use crate::means::{PyScenarios, apply_mapping};
     #[pymodule_export]
-    use crate::outcomes::{PyCategorical, PyScenarios, apply_mapping, fit_categorical};
+    use crate::model::{PyModel, fit_model};
     #[pymodule_export]
     use crate::runtime::{KernelError, has_room};
     #[pymodule_export]

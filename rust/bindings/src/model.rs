@@ -1,88 +1,221 @@
-//! One binding for every likelihood that is a sum over rows.
+//! The one binding for models: any sum over rows, or Cox's partial likelihood.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use numpy::{IntoPyArray, PyArray1};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use surveyfit_core::data::Column;
-use surveyfit_core::design::Replicates;
-use surveyfit_core::model::{
-    Accelerated, Interval, Likelihood, Model, ModelScores, NegativeBinomial, Outcome, Start,
-};
+use surveyfit_core::data::{Column, Rows};
+use surveyfit_core::design::{Replicates, Weights};
+use surveyfit_core::durations::{Cox, CoxScores, RiskSets};
+use surveyfit_core::model::{Likelihood, Model, ModelScores, Outcome, Pass, Quantity, Response};
+use surveyfit_core::solve::{Fit, Information, Objective, Refits};
 use surveyfit_core::terms::{Matrix, Terms};
 
-use crate::convert::{Arg, FromPython, Record, field, unknown};
+use crate::batches::PythonBatches;
+use crate::convert::{Arg, Record, field, record, stack};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
-use crate::solve::{evaluation_record, fit_record};
+use crate::terms::basis_record;
 
-impl FromPython for Outcome {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let likelihood: Arc<dyn Likelihood> = match field::<String>(object, "name")?.as_str() {
-            "exponential" => Arc::new(Accelerated::Exponential),
-            "weibull" => Arc::new(Accelerated::Weibull),
-            "lognormal" => Arc::new(Accelerated::LogNormal),
-            "loglogistic" => Arc::new(Accelerated::LogLogistic),
-            "interval" => Arc::new(Interval),
-            "negative_binomial" => Arc::new(NegativeBinomial),
-            other => return unknown(other),
-        };
-        Ok(Outcome {
-            likelihood,
-            columns: field(object, "columns")?,
-            offset: field(object, "offset")?,
-            rows: field(object, "rows")?,
-        })
-    }
+type Numbers<'py> = PyResult<Bound<'py, PyArray1<f64>>>;
+
+enum Given {
+    Sum(Outcome),
+    Cox { sets: RiskSets, efron: bool },
 }
 
-impl FromPython for Start {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Start {
-            constant: field(object, "constant")?,
-            log_scale: field(object, "log_scale")?,
-            unit: field(object, "unit")?,
-        })
+fn read(outcome: &Bound<PyAny>, rows: Rows) -> PyResult<Given> {
+    let likelihood = outcome.getattr("likelihood")?;
+    if field::<String>(&likelihood, "name")? == "cox" {
+        return Ok(Given::Cox {
+            sets: field(&likelihood, "sets")?,
+            efron: field(&likelihood, "efron")?,
+        });
     }
+    Ok(Given::Sum(Outcome {
+        likelihood: field(outcome, "likelihood")?,
+        columns: field(outcome, "columns")?,
+        offsets: field(outcome, "offsets")?,
+        rows,
+        batches: None,
+    }))
 }
 
+pub fn information(observed: bool) -> Information {
+    if observed { Information::Observed } else { Information::Expected }
+}
+
+/// With `passes`, the other arguments have no rows, and give only the model's shape.
 #[pyfunction]
-pub fn fit_model(
-    py: Python,
+pub fn fit_model<'py>(
     terms: Arg<Terms>,
-    likelihood: Arg<Outcome>,
-    start: Arg<Start>,
+    outcome: &Bound<'py, PyAny>,
+    rows: Arg<Rows>,
     weights: Arg<Column>,
     replicates: Arg<Option<Replicates>>,
-) -> Record {
+    refinements: Arg<Vec<Arc<dyn Likelihood>>>,
+    passes: Option<Py<PyAny>>,
+) -> Record<'py> {
+    let (py, terms, weights, replicates) =
+        (outcome.py(), terms.0, weights.0, replicates.0.as_ref());
+    let mut outcome = match read(outcome, rows.0)? {
+        Given::Sum(outcome) => outcome,
+        Given::Cox { sets, efron } => {
+            let fit =
+                run(py, |executor| Cox::fit(&terms, sets, efron, &weights, replicates, executor))?;
+            return fit_record(py, &fit, &fit.model.matrix, fit.model.active.clone());
+        }
+    };
+    let batches =
+        passes.map(|function| Arc::new(PythonBatches { function, failure: OnceLock::new() }));
+    outcome.batches = batches.clone().map(|batches| batches as _);
     let fit = run(py, |executor| {
-        Model::fit(&terms.0, likelihood.0, start.0, &weights.0, replicates.0.as_ref(), executor)
-    })?;
-    fit_record(py, fit, |model| &model.matrix)
+        // One pass at a time keeps one batch in memory. Each has all the threads to itself.
+        let executor = if batches.is_some() { executor.serial() } else { executor };
+        Model::fit(&terms, outcome, &refinements.0, &weights, replicates, executor)
+    });
+    if let Some(error) = batches.as_ref().and_then(|batches| batches.failure.get()) {
+        return Err(error.clone_ref(py));
+    }
+    let fit = fit?;
+    fit_record(py, &fit, &fit.model.matrix, (0..fit.model.matrix.width()).collect())
 }
 
-/// A likelihood in a known working basis.
+fn fit_record<'py, M>(
+    py: Python<'py>,
+    fit: &Fit<M>,
+    matrix: &Matrix,
+    active: Vec<usize>,
+) -> Record<'py> {
+    let solution = &fit.solution;
+    record!(
+        py,
+        basis = basis_record(py, &matrix.basis, &matrix.terms)?,
+        active = active,
+        coefficients = PyArray1::from_slice(py, &solution.coefficients),
+        flat_directions =
+            stack(&solution.flat_directions(), solution.coefficients.len()).into_pyarray(py),
+        deviance = solution.deviance,
+        iterations = solution.iterations,
+        bread = fit.bread.clone().into_pyarray(py),
+        aliases = stack(&fit.aliases, fit.scales.len()).into_pyarray(py),
+        scales = PyArray1::from_slice(py, &fit.scales),
+        refits = fit.refits.as_ref().map(|refits| refits_record(py, refits)).transpose()?,
+    )
+}
+
+fn refits_record<'py>(py: Python<'py>, refits: &Refits) -> Record<'py> {
+    let (replicates, directions): (Vec<_>, Vec<_>) = refits.flat_directions.iter().cloned().unzip();
+    record!(
+        py,
+        flat_replicates = replicates,
+        flat_directions = stack(&directions, refits.coefficients.ncols()).into_pyarray(py),
+        coefficients = refits.coefficients.clone().into_pyarray(py),
+    )
+}
+
+enum Kernel {
+    Sum(Arc<Model>),
+    Cox(Box<Cox>, Arc<Matrix>),
+}
+
+/// A model in a known working basis, with its weights.
 #[pyclass(name = "Model", module = "surveyfit._core", frozen)]
-pub struct PyModel(Arc<Model>);
+pub struct PyModel {
+    kernel: Kernel,
+    rows: Rows,
+    weights: Column,
+}
+
+impl PyModel {
+    fn as_sum(&self) -> PyResult<&Model> {
+        match &self.kernel {
+            Kernel::Sum(model) => Ok(model),
+            Kernel::Cox(..) => Err(PyValueError::new_err("a Cox model is no sum over rows")),
+        }
+    }
+}
 
 #[pymethods]
 impl PyModel {
     #[new]
-    fn new(matrix: Arg<Matrix>, likelihood: Arg<Outcome>) -> Self {
-        Self(Arc::new(Model { matrix: matrix.0, outcome: likelihood.0 }))
+    fn new(
+        matrix: Arg<Matrix>,
+        outcome: &Bound<PyAny>,
+        rows: Arg<Rows>,
+        weights: Arg<Column>,
+        active: Vec<usize>,
+    ) -> PyResult<Self> {
+        let (matrix, rows, weights) = (matrix.0, rows.0, weights.0);
+        let kernel = match read(outcome, rows.clone())? {
+            Given::Sum(outcome) => Kernel::Sum(Arc::new(Model { matrix, outcome })),
+            Given::Cox { sets, efron } => {
+                let cox = run(outcome.py(), |executor| {
+                    Cox::new(&matrix, active, sets, efron, &weights, executor)
+                })?;
+                Kernel::Cox(Box::new(cox), Arc::new(matrix))
+            }
+        };
+        Ok(Self { kernel, rows, weights })
     }
 
-    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyScoreBlock {
-        let scores = ModelScores { model: self.0.clone(), coefficients: coefficients.0 };
-        PyScoreBlock::new(scores, self.0.outcome.rows.clone(), Some(weights.0))
+    fn scores(&self, py: Python, parameters: Arg<Vec<f64>>) -> PyResult<PyScoreBlock> {
+        let (parameters, rows, weights) =
+            (parameters.0, self.rows.clone(), Some(self.weights.clone()));
+        Ok(match &self.kernel {
+            Kernel::Sum(model) => {
+                PyScoreBlock::new(ModelScores { model: model.clone(), parameters }, rows, weights)
+            }
+            Kernel::Cox(cox, matrix) => {
+                let scores = run(py, |executor| {
+                    CoxScores::new(cox, matrix.clone(), &parameters, &self.weights, executor)
+                })?;
+                PyScoreBlock::new(scores, rows, weights)
+            }
+        })
     }
 
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
-        coefficients: Arg<Vec<f64>>,
-        weights: Arg<Column>,
+        parameters: Arg<Vec<f64>>,
         observed: bool,
     ) -> Record<'py> {
-        evaluation_record(py, &*self.0, &coefficients.0, &weights.0, observed)
+        let objective: &dyn Objective = match &self.kernel {
+            Kernel::Sum(model) => &**model,
+            Kernel::Cox(cox, _) => &**cox,
+        };
+        let (weights, kind) = (Weights::Main(&self.weights), information(observed));
+        let found = run(py, |executor| objective.evaluate(&parameters.0, weights, kind, executor))?;
+        record!(
+            py,
+            deviance = found.deviance,
+            score = found.score.into_pyarray(py),
+            information = found.information.into_pyarray(py)
+        )
+    }
+
+    fn answer<'py>(
+        &self,
+        py: Python<'py>,
+        request: Arg<Pass>,
+        replicates: Arg<Option<Replicates>>,
+    ) -> Numbers<'py> {
+        let (model, replicates) = (self.as_sum()?, replicates.0.as_ref());
+        Ok(run(py, |executor| model.answer(&request.0, &self.weights, replicates, executor))?
+            .into_pyarray(py))
+    }
+
+    fn row_values<'py>(
+        &self,
+        py: Python<'py>,
+        parameters: Arg<Vec<f64>>,
+        response: Arg<Response>,
+        quantity: Arg<Quantity>,
+    ) -> Numbers<'py> {
+        let model = self.as_sum()?;
+        Ok(run(py, |executor| model.row_values(&parameters.0, response.0, quantity.0, executor))?
+            .into_pyarray(py))
     }
 }

@@ -49,12 +49,12 @@ pub fn calibrate(
     let conditioned = condition(terms, Basis::centred(terms, rows), executor, |matrix| {
         summarise(matrix, rows, ratio, &vec![0.0; matrix.width()], main, executor)
     })?;
-    let (matrix, reach) = (&conditioned.matrix, conditioned.reach(1.0));
+    let (matrix, sizes) = (&conditioned.matrix, conditioned.column_sizes(1.0));
     let totals = aview1(totals).dot(&matrix.basis.transform(terms)).to_vec();
     let (problem, start) = (Problem { matrix, rows, ratio, totals }, vec![0.0; matrix.width()]);
     let first = problem.evaluation(&conditioned.gram, conditioned.extra, &start);
     let inverse = Ldl::new(first.information.view(), executor, |_, _| true)?.inverse();
-    let newton = Newton::new(&problem, &first, reach, rows.len(), executor)?;
+    let newton = Newton::new(&problem, &first, sizes, rows.len(), executor)?;
     let (multipliers, refits) = match newton.solve(&problem, main, start, first, executor) {
         Ok(solution) => {
             let refits = replicates.map(|all| refit(&problem, &newton, &solution, all, executor));

@@ -11,12 +11,11 @@ pub mod describe;
 pub mod design;
 pub mod durations;
 mod error;
-pub mod glm;
 mod helpers;
 pub mod linalg;
+pub mod means;
 pub mod memory;
 pub mod model;
-pub mod outcomes;
 mod outer_products;
 pub mod parallel;
 pub mod selection;
@@ -24,6 +23,8 @@ pub mod simd;
 pub mod smooth;
 pub mod solve;
 pub mod terms;
+#[cfg(test)]
+mod test_data;
 mod transpose;
 
 pub use error::{Error, Result};

@@ -186,6 +186,12 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     a_rest.iter().zip(b_rest).fold(sum, |sum, (a, b)| a.mul_add(*b, sum))
 }
 
+/// Of at most a block.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+pub fn sum(values: &[f64]) -> f64 {
+    dot(values, &const { Vector([1.0; BLOCK]) }.0)
+}
+
 /// `out += scale * values`
 #[inline(always)]
 pub fn add_scaled(out: &mut [f64], scale: f64, values: &[f64]) {

@@ -9,7 +9,8 @@ from surveyfit import _core
 from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, KernelTerms
 from surveyfit._engine.inference.predictions import evaluate_like, require_seen_levels
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._engine.models.model_rows import ModelSample
+from surveyfit._engine.models.model import Model
+from surveyfit._engine.models.solution import NO_COLUMN
 from surveyfit._formula.values import evaluate_offset
 from surveyfit._formula.variables import Variable
 from surveyfit._types import Column, Floats, Integers, Numbers
@@ -21,43 +22,47 @@ class Counterfactual:
 
     terms: KernelTerms
     columns: Integers
-    """For each way and column of `terms`, the model's column that it stands for, or -1."""
+    """By way, order and column of `terms`, the model's column that it stands for, if any. The
+    first order makes the linear predictors. A second makes their derivatives, for a slope."""
     offset: Numbers | None
     first: int = 0
     """The margin that the first way adds to."""
-    factor: Floats | None = None
+    offset_slope: Numbers | None = None
 
-    def kernel(self, model: GroupFit, coefficients: Floats) -> _core.Scenarios:
-        """`coefficients` are by scenario, predictor and column of `terms`."""
-        matrix = KernelMatrix(self.terms)
-        return _core.Scenarios(matrix, model.mapping, self.offset, self.factor, coefficients)
+    def kernel(self, fit: GroupFit, coefficients: Floats) -> _core.Scenarios:
+        """`coefficients` are by scenario, and then as `picked` gives them for one way."""
+        offsets = [self.offset, self.offset_slope]
+        return _core.Scenarios(KernelMatrix(self.terms), fit.mapping, offsets, coefficients)
 
-    def picked(self, by_column: Floats) -> Floats:
-        """From an array whose last axis is the model's columns to one by way, first."""
-        return np.moveaxis(np.where(self.columns >= 0, by_column[..., self.columns], 0.0), -2, 0)
+    def picked(self, coefficients: Floats) -> Floats:
+        """From coefficients that end with axes for the predictors and the model's columns, to
+        those for each way's own columns, with the predictors of each order in turn."""
+        picked = np.where(self.columns == NO_COLUMN, 0.0, coefficients[..., self.columns])
+        by_way = np.moveaxis(picked, [-3, -2], [0, -3])
+        return by_way.reshape(*by_way.shape[:-3], -1, by_way.shape[-1])
 
 
 def with_column(
-    model: GroupFit, sample: ModelSample, offset: Column | None, column: pl.Series, first: int
+    fit: GroupFit, model: Model, offset: Column | None, column: pl.Series, first: int
 ) -> Counterfactual:
     """Every term and offset that uses the column is computed again."""
-    frame, rows = sample.design._data.with_columns(column), model.rows
-    users = [each for each in sample.formula.predictors if column.name in each.columns]
-    values = sample.values | {v: evaluate_like(sample.values, v, frame, rows) for v in users}
-    require_seen_levels(model.layout, values, rows)
+    frame, rows = model.sample.data.with_columns(column), fit.rows
+    users = [each for each in model.formula.predictors if column.name in each.columns]
+    values = model.values | {v: evaluate_like(model.values, v, frame, rows) for v in users}
+    require_seen_levels(fit.layout, values, rows)
     return Counterfactual(
-        model.layout.bind(values),
-        np.arange(len(model.layout.labels))[None],
-        evaluate_offset(sample.formula.offsets, offset, frame, rows),
+        fit.layout.bind(values),
+        np.arange(len(fit.layout.labels))[None, None],
+        evaluate_offset(model.formula.offsets, offset, frame, rows),
         first,
     )
 
 
-def at_each_level(model: GroupFit, variable: Variable, places: Integers) -> Counterfactual:
+def at_each_level(fit: GroupFit, variable: Variable, places: Integers) -> Counterfactual:
     """With the factor collapsed to one level, each of its levels is a choice of coefficients."""
-    index, factors = list(model.layout.levels).index(variable), list(model.terms.factors)
+    index, factors = list(fit.layout.levels).index(variable), list(fit.terms.factors)
     terms, columns, width = [], [], 0
-    for term in model.terms.terms:
+    for term in fit.terms.terms:
         cells = np.tile(term.coefficients, (len(places), 1))
         if index in term.factors:
             grid = term.coefficients.reshape([factors[f].levels for f in reversed(term.factors)])
@@ -69,5 +74,7 @@ def at_each_level(model: GroupFit, variable: Variable, places: Integers) -> Coun
     codes = factors[index].codes
     factors[index] = KernelFactor(codes, np.zeros(codes.count, np.uint32), 1)
     return Counterfactual(
-        KernelTerms(model.terms.numbers, factors, tuple(terms)), np.hstack(columns), model.offset
+        KernelTerms(fit.terms.numbers, factors, tuple(terms)),
+        np.hstack(columns)[:, None],
+        fit.offset,
     )

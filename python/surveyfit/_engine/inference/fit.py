@@ -1,8 +1,8 @@
 """The result of a regression."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import polars as pl
@@ -11,28 +11,25 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.frames import columns_behind
 from surveyfit._data.rows import indexer
-from surveyfit._design.base import BaseDesign, require_design
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Table, nullable, read_only
-from surveyfit._engine.inference.margins import Levels, Margins, read_margin
+from surveyfit._engine.inference.group_fits import GroupFits
+from surveyfit._engine.inference.margins import Covariates, Levels, Margins, read_margin
 from surveyfit._engine.inference.predictions import NewData, Predictions
 from surveyfit._engine.inference.term_tests import (
     METHODS,
+    TestMethod,
     find_columns,
     run_marginal_test,
     run_test,
 )
-from surveyfit._engine.inference.weight_report import (
-    summarise_fit_weights,
-    weight_facts,
-    weight_model_block,
-)
+from surveyfit._engine.inference.weight_report import summarise_fit_weights, weight_model_block
+from surveyfit._engine.models.families import Prediction
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._engine.models.model_rows import ModelSample
-from surveyfit._errors import Notes, SurveyError, warn
+from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.parsing import term_name
 from surveyfit._memory import require_room
-from surveyfit._results.blocks import GroupEstimates, stack
+from surveyfit._results.blocks import stack
 from surveyfit._results.estimates import (
     TEST_COLUMNS,
     Estimates,
@@ -41,80 +38,48 @@ from surveyfit._results.estimates import (
     exponentiated,
 )
 from surveyfit._results.tests import TestResult, Tests
-from surveyfit._types import Column, Floats
+from surveyfit._types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class FitOptions:
-    df_method: str = "design"
-    superpopulation: bool = False
-    offset: Column | None = None
-    estimator: str = "pseudo-likelihood"
-
-    @staticmethod
-    def of(
-        design: BaseDesign, df_method: str, superpopulation: bool, offset: Column | None = None
-    ) -> "FitOptions":
-        require_design(design)
-        if superpopulation and design._stages and not design._stages[0].fractions.any():
-            warn(
-                "Without a finite-population correction the design's variance already includes "
-                "the superpopulation's, so superpopulation=True counts it twice."
-            )
-        return FitOptions(
-            one_of("df_method", df_method, ("design", "residual")), bool(superpopulation), offset
-        )
-
-
 class Fit(TestedEstimates):
-    """A fitted model, or one for each `by` group."""
-
-    _models: Sequence[GroupFit]
+    """A fitted model, or one for each `by` group. The regression functions return it."""
 
     def __init__(
         self,
-        sample: ModelSample,
-        models: Mapping[int, GroupFit | None],
-        options: FitOptions,
+        fits: GroupFits,
+        coefficients: Estimation,
         title: str,
         notes: Notes,
         extra_facts: Mapping[str, str] | None = None,
     ) -> None:
-        """`models` maps each group to its fit, or to None if it has none."""
-        self._sample, self._options = sample, options
-        self._by_group = {
-            group: model and replace(model, superpopulation=options.superpopulation)
-            for group, model in models.items()
-        }
-        self._models = [model for model in self._by_group.values() if model is not None]
-        estimation = self._stack(lambda model: model.coefficients(options.df_method))
-        facts = sample.facts()
-        assert estimation.df is not None
-        low, high = np.nanmin(estimation.df), np.nanmax(estimation.df)
-        rule = "design" if options.df_method == "design" else "design + 1 - rank"
-        facts["Degrees of freedom"] = (
-            f"{low:,.10g}{f' to {high:,.10g}' * bool(low < high)} ({rule})"
+        self._fits, self._sample, options = fits, fits.model.sample, fits.options
+        facts = self._sample.facts()
+        assert coefficients.df is not None
+        ends = dict.fromkeys(
+            f"{end:,.10g}" for end in (np.nanmin(coefficients.df), np.nanmax(coefficients.df))
         )
+        rule = "design" if options.df_method == "design" else "design + 1 - rank"
+        facts["Degrees of freedom"] = f"{' to '.join(ends)} ({rule})"
         references = {model.layout.references(): None for model in self._models}
         if any(references):
             facts["Reference levels"] = "; or ".join(list(references)[:5])
         if options.superpopulation:
             facts["Variance"] = "the design's plus the superpopulation's"
         facts |= extra_facts or {}
-        self._kind, self._inherited_settings = (
-            self._models[0].kind,
-            {
-                "Degrees of freedom": rule,
-                "Offset": "none" if options.offset is None else "given",
-                "Estimator": options.estimator,
-            },
-        )
-        if "Weighting" in facts:
-            facts |= weight_facts(self._models)
-        super().__init__(estimation, title, facts, notes)
+        self._kind = self._models[0].outcome.likelihood.kind
+        self._inherited_settings = {
+            "Degrees of freedom": rule,
+            "Offset": "none" if options.offset is None else "given",
+            "Estimator": options.estimator,
+        }
+        super().__init__(coefficients, title, facts, notes)
+
+    @property
+    def _models(self) -> list[GroupFit]:
+        return list(self._fits.fitted.values())
 
     def table(self, *, confidence: float = 0.95, exponentiate: bool = False) -> pl.DataFrame:
         """A row for each coefficient, with its t test and interval.
@@ -130,7 +95,7 @@ class Fit(TestedEstimates):
         """The coefficients in the table's order; NaN where it has a null."""
         return read_only(self._estimates)
 
-    def test(self, terms: str | Sequence[str], *, method: str = "adjusted_wald") -> Tests:
+    def test(self, terms: str | Sequence[str], *, method: TestMethod = "adjusted_wald") -> Tests:
         """Test that some terms are all zero, given the others.
 
         Args:
@@ -148,13 +113,13 @@ class Fit(TestedEstimates):
         title = f"{METHODS[one_of('method', method, METHODS)]} test of {', '.join(names)}"
         return self._test(list(names), method, f"{title} in: {self._heading.title}")
 
-    def anova(self, *, method: str = "adjusted_wald") -> Tests:
+    def anova(self, *, method: TestMethod = "adjusted_wald") -> Tests:
         """Test each term in turn, given the others but for the interactions that contain it.
 
         So the tests do not depend on reference levels. `method` is as for `test`.
         """
         one_of("method", method, METHODS)
-        terms, df_method = self._sample.formula.terms, self._options.df_method
+        terms, df_method = self._fits.model.formula.terms, self._fits.options.df_method
         if not terms:
             raise SurveyError("The model has only an intercept, so there are no terms to test.")
         return self._tests(
@@ -171,27 +136,27 @@ class Fit(TestedEstimates):
         effects = self._errors**2 / np.where(simple > 0, simple, np.nan)
         return self._keys.with_columns(nullable("design_effect", effects))
 
-    def predict(self, new_data: Any, *, which: str = "mean") -> Estimates:
+    def predict(self, new_data: Any, *, which: Prediction = "mean") -> Estimates:
         """Predict each row's "mean" or "linear" predictor, with the fit's coding and offset."""
-        one_of("which", which, ("mean", "linear"))
-        data = NewData.of(new_data, self._sample, self._options.offset)
-        estimation = self._stack(lambda model: data.predict(model, which))
+        one_of("which", which, get_args(Prediction))
+        data = NewData.of(new_data, self._fits.model, self._fits.options.offset)
+        estimation = self._fits.stack(lambda model: data.predict(model, which))
         probabilities = which == "mean" and self._models[0].gives_probabilities
         estimation, kind = replace(estimation, probabilities=probabilities), f"Predicted {which}"
         title = f"{kind} from: {self._heading.title}"
         return Predictions(estimation, title, self._sample.facts(), Notes())._from(self, kind)
 
     @in_memory
-    def margins(self, variable: str, *, covariates: str = "sampled") -> Estimates:
+    def margins(self, variable: str, *, covariates: Covariates = "sampled") -> Estimates:
         """A factor's predictive mean at each level, or a number's average slope.
 
         Both average over the fitted rows with the design weights. With `covariates="sampled"`
         the errors count the sampling of those rows; with "fixed" only that of the coefficients.
         """
-        sampled = one_of("covariates", covariates, ("sampled", "fixed")) == "sampled"
+        sampled = one_of("covariates", covariates, get_args(Covariates)) == "sampled"
         notes = Notes()
-        margin = read_margin(self._sample, variable, self._options.offset, notes)
-        estimation = self._stack(lambda model: margin.block(model, sampled, notes))
+        margin = read_margin(self._fits.model, variable, self._fits.options.offset, notes)
+        estimation = self._fits.stack(lambda model: margin.block(model, sampled, notes))
         facts = self._sample.facts() | {"Covariates": covariates}
         probabilities = isinstance(margin, Levels) and self._models[0].gives_probabilities
         estimation = replace(estimation, probabilities=probabilities)
@@ -201,14 +166,13 @@ class Fit(TestedEstimates):
     @in_memory
     def weight_summary(self) -> Table:
         """The spread of the design's weights in the fitted rows, and of those that the fit used."""
-        fitted = {group: model for group, model in self._by_group.items() if model}
-        return summarise_fit_weights(self._sample.groups, fitted)
+        return summarise_fit_weights(self._sample.groups, self._fits.fitted)
 
     def weight_model(self) -> Estimates:
         """The coefficients of the models behind the weights, or of the selection model."""
         if not self._models[0].weights.models:
             raise SurveyError("This fit has no weight model. Choose one with weighting=.")
-        blocks = {g: weight_model_block(model) for g, model in self._by_group.items() if model}
+        blocks = {g: weight_model_block(model) for g, model in self._fits.fitted.items()}
         facts = self._sample.facts()
         title, notes = f"Weight model of: {self._heading.title}", Notes()
         for each in (each for model in self._models for each in model.weights.models):
@@ -227,7 +191,7 @@ class Fit(TestedEstimates):
         names = self._keys.get_column("term") if self._keys.width == 1 else self._row_names()
         if len(set(names)) < len(names):
             names = [f"{name} #{k}" for k, name in enumerate(names)]
-        shape = len(self._estimates), self._sample.design._data.height
+        shape = len(self._estimates), self._sample.data.height
         require_room([*shape, 3], "The influence values", "Fit fewer groups or terms at a time.")
         columns = np.zeros(shape)
         for model, own in self._own_rows():
@@ -243,34 +207,23 @@ class Fit(TestedEstimates):
         return draw_coefficients(table, self._keys.columns, exponentiate, confidence, ax)
 
     def _columns_needed(self) -> frozenset[str]:
-        return columns_behind(self._sample.formula.columns, self._options.offset)
+        return columns_behind(self._fits.model.formula.columns, self._fits.options.offset)
 
     def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
         return draw_coefficients(table, self._keys.columns, False, confidence, ax)
 
-    def _stack(self, estimate: Callable[[GroupFit], GroupEstimates]) -> Estimation:
-        """A group without a fit gets a null row for each row of the fullest group."""
-        made = {group: estimate(model) for group, model in self._by_group.items() if model}
-        fullest = max(made.values(), key=lambda block: len(block.estimates)).labels
-        blocks = {}
-        for group, model in self._by_group.items():
-            blocks[group] = (
-                GroupEstimates.empty(self._sample.design, fullest)
-                if model is None
-                else replace(made[group], lost_df=model.lost_df(self._options.df_method))
-            )
-        return stack(self._sample.groups, blocks, TEST_COLUMNS)
-
     def _own_rows(self) -> list[tuple[GroupFit, slice]]:
         """Each model with its rows of the table."""
-        starts = np.searchsorted(self._estimation.domains.index, np.arange(len(self._by_group) + 1))
-        pairs = zip(self._by_group.values(), starts, starts[1:], strict=False)
+        starts = np.searchsorted(
+            self._estimation.domains.index, np.arange(len(self._fits.by_group) + 1)
+        )
+        pairs = zip(self._fits.by_group.values(), starts, starts[1:], strict=False)
         return [(model, slice(start, end)) for model, start, end in pairs if model is not None]
 
     def _test(self, names: list[str], method: str, title: str) -> Tests:
         def run(model: GroupFit) -> list[TestResult]:
             columns = find_columns(model.layout, names)
-            return [run_test(model, columns, method, self._options.df_method)]
+            return [run_test(model, columns, method, self._fits.options.df_method)]
 
         return self._tests(run, title)
 
@@ -279,12 +232,12 @@ class Fit(TestedEstimates):
     ) -> Tests:
         """`run` gives a group's tests: one for each of the `terms`, or else just one."""
         count, outcomes = len(terms) or 1, []
-        for model in self._by_group.values():
+        for model in self._fits.by_group.values():
             outcomes += (
                 run(model) if model else [TestResult.unknown("The group has no fit")] * count
             )
-        groups = np.repeat(list(self._by_group), count)
+        groups = np.repeat(list(self._fits.by_group), count)
         keys = self._sample.groups.keys(groups, ("term", *Tests.COLUMNS))
         if terms:
-            keys.append(pl.Series("term", list(terms) * len(self._by_group)))
+            keys.append(pl.Series("term", list(terms) * len(self._fits.by_group)))
         return Tests(outcomes, keys, title, self._sample.facts())

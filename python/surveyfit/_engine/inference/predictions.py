@@ -15,7 +15,7 @@ from surveyfit._data.frames import as_loaded_frame, numeric
 from surveyfit._data.rows import complete_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._engine.models.model_rows import ModelSample
+from surveyfit._engine.models.model import Model
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.dates import stored_like
 from surveyfit._formula.layout import Layout
@@ -62,9 +62,9 @@ def evaluate_like(
     return numeric(series, "the formula")
 
 
-def _stored_like(frame: pl.DataFrame, sample: ModelSample) -> pl.DataFrame:
+def _stored_like(frame: pl.DataFrame, model: Model) -> pl.DataFrame:
     """Arithmetic on times counts their unit, which must be the one that was fitted."""
-    fitted = without_rows([sample.design._data.get_column(n) for n in sample.formula.columns])
+    fitted = without_rows([model.sample.data.get_column(n) for n in model.formula.columns])
     timed = [each for each in fitted if each.dtype.is_temporal() and each.name in frame.columns]
     stored = [stored_like(frame.get_column(each.name), each.dtype) for each in timed]
     return frame.with_columns(stored) if stored else frame
@@ -91,11 +91,11 @@ class NewData:
     complete: Rows
 
     @staticmethod
-    def of(data: Any, sample: ModelSample, offset: Column | None) -> "NewData":
+    def of(data: Any, model: Model, offset: Column | None) -> "NewData":
         frame = as_loaded_frame(data)
-        frame = _stored_like(frame, sample)
-        values = {v: evaluate_like(sample.values, v, frame, frame.height) for v in sample.values}
-        offsets = evaluate_offset(sample.formula.offsets, offset, frame, frame.height)
+        frame = _stored_like(frame, model)
+        values = {v: evaluate_like(model.values, v, frame, frame.height) for v in model.values}
+        offsets = evaluate_offset(model.formula.offsets, offset, frame, frame.height)
         numbers = numbers_in(values) + ([] if offsets is None else [offsets])
         return NewData(
             frame.height, values, offsets, complete_rows(frame.height, numbers, codes_in(values))
@@ -167,10 +167,14 @@ class NewData:
     def _block(
         self, model: GroupFit, terms: KernelTerms, rows: Indices, which: str
     ) -> GroupEstimates:
-        (values, slopes), inner = self._predicted(model, terms, rows, which), model.mean_labels()
+        (values, slopes), inner = (
+            self._predicted(model, terms, rows, which),
+            model.outcome.likelihood.mean_labels(),
+        )
         if which == "linear":
+            # The base outcome has no log odds, and the last level no threshold.
             inner = [
-                each.slice(model.mapping.kind == "multinomial", slopes.shape[1]) for each in inner
+                each[1:] if model.mapping.kind == "multinomial" else each[:-1] for each in inner
             ]
         keys = [pl.Series("row", np.repeat(rows, slopes.shape[1]))]
         keys += [each.gather(np.tile(np.arange(len(each)), len(rows))) for each in inner]

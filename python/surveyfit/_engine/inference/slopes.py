@@ -1,56 +1,58 @@
 """A model's slope in one column.
 
-The model's columns and its offset are differentiated exactly, which gives each row a tangent
-η + t·dη. The mean is a smooth function along it, however the terms bend or jump, so the kernel of
-margins can take its slope from the two points t = ±h.
+The model's columns and its offset are differentiated exactly, and the kernel of margins takes the
+means' derivatives from those by the chain rule.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 import polars as pl
 
+from surveyfit import _core
+from surveyfit._data.coding import Categories
 from surveyfit._data.descriptions import as_formula
 from surveyfit._data.frames import columns_behind, subset
-from surveyfit._data.rows import in_all_rows, refuse_rows, take
-from surveyfit._data.terms import KernelMatrix, KernelTerm, KernelTerms
+from surveyfit._data.rows import refuse_rows, take
+from surveyfit._data.terms import KernelTerm, KernelTerms
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._engine.inference.counterfactuals import Counterfactual
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._engine.models.model_rows import ModelSample
+from surveyfit._engine.models.model import Model
+from surveyfit._engine.models.solution import NO_COLUMN
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.derivatives import derivative
+from surveyfit._formula.layout import Layout
 from surveyfit._formula.values import compute
 from surveyfit._formula.variables import Variable, parse_variable, plain_variable
-from surveyfit._types import Column, Floats, Integers
-
-# Of the linear predictor. The error is a sixth of its square, plus 1e-16 over it: about 1e-10.
-_STEP = 3e-5
-# These bend on the scale of the predictor itself, and the others on a scale of 1.
-_POWER_LINKS = ("inverse", "inverse_squared", "sqrt")
-# With more than one, no row's slope is likely to vanish in all of them.
-_REPLICATES_CONSULTED = 3
+from surveyfit._types import Column, Numbers
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """In every row, for the variables and offsets that change smoothly with a column."""
+    """In every row, for the variables and the offset, if they change smoothly with a column."""
 
-    sample: ModelSample
-    predictors: dict[Variable, Floats]
-    offsets: list[Floats]
+    model: Model
+    predictors: dict[Variable, pl.Series]
+    offset: pl.Series | None
 
     @staticmethod
-    def of(sample: ModelSample, name: str, offset: Column | None, notes: Notes) -> "Derivatives":
-        def found(variables: Sequence[Variable]) -> dict[Variable, Floats]:
+    def of(model: Model, name: str, offset: Column | None, notes: Notes) -> "Derivatives":
+        def found(variables: Sequence[Variable]) -> dict[Variable, pl.Series]:
             slopes = ((each, derivative(each, name)) for each in variables)
             return {
-                v: _evaluate(sample, name, v, slope) for v, slope in slopes if slope is not None
+                v: _evaluate(model.sample, name, v, slope)
+                for v, slope in slopes
+                if slope is not None
             }
 
-        formula = sample.formula
-        numbers = [v for v in formula.predictors if isinstance(sample.values[v], pl.Series)]
+        formula = model.formula
+        numbers = [v for v in formula.predictors if isinstance(model.values[v], pl.Series)]
         offsets = [*found(formula.offsets).values()]
         offsets += found(_as_variables(offset, name, notes)).values()
         if not (predictors := found(numbers)) and not offsets:
@@ -59,31 +61,44 @@ class Derivatives:
                 f"The slope of {name} is zero: {users or 'the offset'} changes with it only in "
                 "jumps. For their size, take the margins of a condition or a factor."
             )
-        return Derivatives(sample, predictors, offsets)
+        return Derivatives(model, predictors, reduce(add, offsets) if offsets else None)
 
-    def counterfactuals(self, model: GroupFit) -> list[Counterfactual]:
-        terms, height = model.terms, self.sample.design._data.height
-        slopes = model.layout.number_slopes(self.sample.values, self.predictors)
-        offset_slope = sum(self.offsets, np.zeros(height))
-        steps = _steps(model, *_tangent(terms, slopes, 0), offset_slope)
-        halves = in_all_rows(0.5 / steps, model.rows, height)
-        steps = in_all_rows(steps, model.rows, height)
-        own, cases = np.arange(len(model.layout.labels)), []
-        for sign in (1, -1):
-            moved = {place: sign * steps * slope for place, slope in slopes.items()}
-            added, columns = _tangent(terms, moved, len(own))
-            offset = model.offset
-            cases.append(
-                Counterfactual(
-                    replace(added, terms=terms.terms + added.terms),
-                    np.append(own, columns)[None],
-                    take(offset, height) + sign * steps * offset_slope
-                    if offset is not None and self.offsets
-                    else offset,
-                    factor=sign * halves,
-                )
-            )
-        return cases
+    def counterfactual(self, fit: GroupFit) -> Counterfactual:
+        """The model's terms, and beside them their derivatives by the product rule."""
+        numbers, terms = list(fit.terms.numbers), list(fit.terms.terms)
+        width = len(fit.layout.labels)
+        columns = [np.full(width, NO_COLUMN)]
+        for place, factors in self._number_slopes(fit.layout).items():
+            added = range(len(numbers), len(numbers) + len(factors))
+            numbers += factors
+            for term in (term for term in fit.terms.terms if place in term.numbers):
+                others = [each for each in term.numbers if each != place]
+                own = sum(map(len, columns)) + np.arange(len(term.coefficients))
+                terms.append(KernelTerm([*others, *added], term.factors, own))
+                columns.append(term.coefficients)
+        in_slopes = np.concatenate(columns)
+        in_predictors = np.full(len(in_slopes), NO_COLUMN)
+        in_predictors[:width] = np.arange(width)
+        return Counterfactual(
+            KernelTerms(numbers, fit.terms.factors, tuple(terms)),
+            np.array([[in_predictors, in_slopes]]),
+            fit.offset,
+            offset_slope=self.offset,
+        )
+
+    def _number_slopes(self, layout: Layout) -> dict[int, list[Numbers]]:
+        """For the numbers that the layout binds, the factors of their derivatives."""
+        slopes: dict[int, list[Numbers]] = {}
+        start = 0
+        for variable in layout.formula.predictors:
+            value, expansion = self.model.values[variable], layout.expansions.get(variable)
+            if isinstance(value, Categories):
+                continue
+            if (inner := self.predictors.get(variable)) is not None:
+                outer = [[each] for each in expansion.slopes(value)] if expansion else [[]]
+                slopes |= {start + k: [*each, inner] for k, each in enumerate(outer)}
+            start += expansion.width if expansion else 1
+        return slopes
 
 
 def _as_variables(offset: Column | None, name: str, notes: Notes) -> list[Variable]:
@@ -102,67 +117,15 @@ def _as_variables(offset: Column | None, name: str, notes: Notes) -> list[Variab
     return []
 
 
-def _evaluate(sample: ModelSample, name: str, variable: Variable, slope: pl.Expr) -> Floats:
-    frame = sample.design._data
-    inputs = subset(frame, variable.columns).fill_nan(None)
-    values = take(compute(variable, slope, inputs), frame.height)
-    refuse_rows(
-        frame.get_column(name),
-        ~np.isfinite(take(values, sample.rows)),
-        sample.rows,
-        f"gives {variable.text} no finite slope",
-        "Filter those rows out, or compare predictions at two values.",
-    )
+def _evaluate(sample: AnalysisRows, name: str, variable: Variable, slope: pl.Expr) -> pl.Series:
+    inputs = subset(sample.data, variable.columns).fill_nan(None)
+    values = compute(variable, slope, inputs).cast(pl.Float64)
+    if not math.isfinite(_core.column_range(values, sample.rows).sum):
+        refuse_rows(
+            sample.data.get_column(name),
+            ~np.isfinite(take(values, sample.rows)),
+            sample.rows,
+            f"gives {variable.text} no finite slope",
+            "Filter those rows out, or compare predictions at two values.",
+        )
     return values
-
-
-def _tangent(
-    terms: KernelTerms, slopes: dict[int, Floats], start: int
-) -> tuple[KernelTerms, Integers]:
-    """The terms' derivatives by the product rule, in columns from `start`, and the model's column
-    that each belongs to."""
-    places = {number: len(terms.numbers) + k for k, number in enumerate(slopes)}
-    added, columns = [], [np.empty(0, np.int64)]
-    for term in terms.terms:
-        for changed in (number for number in term.numbers if number in slopes):
-            numbers = [places[each] if each == changed else each for each in term.numbers]
-            added.append(
-                KernelTerm(numbers, term.factors, start + np.arange(len(term.coefficients)))
-            )
-            columns.append(term.coefficients)
-            start += len(term.coefficients)
-    tangent = KernelTerms([*terms.numbers, *slopes.values()], terms.factors, tuple(added))
-    return tangent, np.concatenate(columns)
-
-
-def _steps(
-    model: GroupFit, tangent: KernelTerms, columns: Integers, offset_slope: Floats
-) -> Floats:
-    """For each fitted row, the h that moves its linear predictors by a small amount."""
-    solution, rows = model.solution, model.rows
-    base = take(offset_slope, rows)
-    speeds = np.abs(base)
-    for working in _coefficient_sets(model) if len(columns) else ():
-        for coefficients in solution.predictor_map @ working:
-            own = np.where(columns >= 0, coefficients[columns], 0.0)
-            speeds = np.fmax(speeds, np.abs(KernelMatrix(tangent).combination(own, rows) + base))
-    move: Floats | float = _STEP
-    if model.mapping.link in ("identity", *_POWER_LINKS):
-        [coefficients] = solution.predictor_map @ solution.working
-        linear = KernelMatrix(model.terms).combination(coefficients, rows)
-        sizes = np.abs(linear if model.offset is None else linear + take(model.offset, rows))
-        # On a straight line any step is exact, and a long one rounds least.
-        move = sizes.max() if model.mapping.link == "identity" else _STEP * sizes
-    with np.errstate(all="ignore"):
-        steps = move / speeds
-    return np.where(np.isfinite(steps) & (steps > 0), steps, 1.0)
-
-
-def _coefficient_sets(model: GroupFit) -> list[Floats]:
-    """The fit's, and those of the replicates furthest from it, which take the same steps."""
-    solution = model.solution
-    if (refits := solution.found.refits) is None:
-        return [solution.working]
-    moves = np.abs(refits.coefficients - solution.working) * solution.working_scales
-    furthest = np.argsort(np.nan_to_num(moves.sum(axis=1)))[-_REPLICATES_CONSULTED:]
-    return [solution.working, *refits.coefficients[furthest]]

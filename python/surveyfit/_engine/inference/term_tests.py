@@ -1,13 +1,14 @@
 """Tests that some of a model's coefficients are zero (Lumley and Scott, 2017, sections 3 and 4)."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from surveyfit import _kernels
 from surveyfit._design.variance import sandwich
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._engine.models.solution import Solution, generalised_inverse
+from surveyfit._engine.models.solution import NO_COLUMN, Solution, generalised_inverse
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import Term, parse_formula, term_name
@@ -22,6 +23,7 @@ from surveyfit._results.tests import (
 from surveyfit._results.thin import too_few_psus
 from surveyfit._types import Flags, Floats, Integers
 
+TestMethod = Literal["wald", "adjusted_wald", "lrt", "score", "working_score"]
 METHODS = {
     "wald": "Wald",
     "adjusted_wald": "Adjusted Wald",
@@ -145,20 +147,22 @@ def run_marginal_test(model: GroupFit, term: Term, method: str, df_method: str) 
 def _without(model: GroupFit, columns: Integers) -> GroupFit:
     """The model refitted without some columns, on the same rows and weights."""
     terms, nuisance = model.terms.without(columns), model.nuisance
-    solution = model.refit(terms, model.weights if nuisance is None else model.weights.main_only())
-    smaller = replace(model, terms=terms, solution=solution, nuisance=None)
     if nuisance is None:
-        return smaller
+        return model.refit(terms, model.weights)
+    smaller = model.refit(terms, model.weights.main_only())
     # The smaller model's scores are combinations of the larger's, and so is the part of them
     # that the nuisance equations explain.
+    solution = smaller.solution
     embedding = _embedding(solution, model.solution, np.isin(model.solution.columns, columns))
-    own, others = np.split(embedding.T @ nuisance.mixing, [model.own_scores().end], axis=1)
-    if solution.score_layout is None:
+    own, others = np.split(embedding.T @ nuisance.jacobian, [model.solution.rank], axis=1)
+    if model.mapping.means == 1:
         # The larger's scores are replaced by their regression on the smaller's.
         own = own @ generalised_inverse(model.solution.bread) @ embedding @ solution.bread
     else:
-        own = solution.score_layout
-    return smaller.with_nuisance(replace(nuisance, mixing=np.hstack([own, others])), model.weights)
+        own = np.eye(solution.rank)
+    return smaller.with_nuisance(
+        replace(nuisance, jacobian=np.hstack([own, others])), model.weights
+    )
 
 
 def _embedding(smaller: Solution, larger: Solution, dropped: Flags) -> Floats:
@@ -172,12 +176,14 @@ def _embedding(smaller: Solution, larger: Solution, dropped: Flags) -> Floats:
 def _restricted(model: GroupFit, columns: Integers) -> tuple[Floats, float]:
     """The fit without some columns, as the whole model's working coefficients, and its deviance."""
     solution, weights = model.solution, model.weights.main_only()
-    has_column = solution.columns >= 0
+    has_column = solution.columns != NO_COLUMN
     dropped = np.isin(solution.columns, columns) | (solution.aliased & has_column)
     if (dropped | solution.aliased).all():
         zeros = np.zeros(solution.rank)
-        return zeros, model.kernel().evaluate(zeros, weights.values, False).deviance
-    smaller = model.refit(model.terms.without(np.unique(solution.columns[dropped])), weights)
+        return zeros, model.passes.evaluate(zeros)[0]
+    smaller = model.refit(
+        model.terms.without(np.unique(solution.columns[dropped])), weights
+    ).solution
     return _embedding(smaller, solution, dropped) @ smaller.working, smaller.found.deviance
 
 
@@ -191,7 +197,7 @@ def _score_test(
 ) -> TestResult:
     """Rao, Scott and Skinner's statistic is the Wald form of one step from the restricted fit."""
     null = model.moved_to(_restricted(model, columns)[0])
-    own, jacobian = [null.own_scores()], combinations @ null.own_score_map
+    own, jacobian = [null.own_scores()], combinations @ null.solution.bread
     steps = jacobian @ _kernels.cell_totals(own)[0]
     # Replicates carry their own refits of any weight model.
     refitted = null.weights.replicates is not None and null.nuisance is None

@@ -17,7 +17,7 @@ from surveyfit._types import Floats
 
 
 def _before_and_after(model: GroupFit) -> list[Floats]:
-    return [take(each, model.rows) for each in (model.design._weights, model.weights.values)]
+    return [take(each, model.rows) for each in (model.sample.weights, model.weights.values)]
 
 
 def weight_facts(models: Sequence[GroupFit]) -> dict[str, str]:
@@ -46,7 +46,8 @@ def summarise_fit_weights(groups: Groups, models: Mapping[int, GroupFit]) -> Tab
 def weight_model_block(model: GroupFit) -> GroupEstimates:
     blocks = []
     for each in model.weights.models:
-        block, name = each.coefficients("design"), each.layout.formula.text.partition(" ~ ")[0]
-        names = pl.Series("model", [name] * len(block.estimates))
+        block, outcome = each.coefficients(), each.layout.formula.outcome
+        assert outcome is not None
+        names = pl.Series("model", [outcome.text] * len(block.estimates))
         blocks.append(replace(block, labels=[names, *block.labels]))
     return concatenate(blocks)

@@ -1,18 +1,29 @@
 """Families and links, and the outcomes that each family accepts."""
 
-import operator
+from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of, positive
-from surveyfit._data.batches import check_batches, map_batches
-from surveyfit._data.coding import Categories, labels
+from surveyfit._data.batches import check_batches
 from surveyfit._data.rows import refuse_rows, take
-from surveyfit._errors import SurveyError, listing
-from surveyfit._types import Numbers, Rows
+from surveyfit._engine.models.likelihood import Likelihood, Mapping
+from surveyfit._errors import SurveyError
+from surveyfit._types import Floats, Rows
+
+Family = Literal[
+    "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial"
+]
+Link = Literal[
+    "identity", "log", "logit", "probit", "cloglog", "inverse", "inverse_squared", "sqrt"
+]
+Prediction = Literal["mean", "linear"]
+Residual = Literal["response", "pearson", "deviance", "working"]
+Quantity = Prediction | Residual
 
 DEFAULT_LINKS = {
     "gaussian": "identity",
@@ -22,7 +33,6 @@ DEFAULT_LINKS = {
     "inverse_gaussian": "inverse_squared",
     "negative_binomial": "log",
 }
-LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse", "inverse_squared", "sqrt")
 _SMALLEST_POSITIVE = float(np.finfo(float).tiny)
 _RANGES = {
     "binomial": (0.0, 1.0, "between 0 and 1"),
@@ -33,18 +43,31 @@ _RANGES = {
 }
 
 
+class GlmLike(Likelihood):
+    """A GLM, at least once its constants are known. Its rows have fitted values and residuals."""
+
+    remedy = (
+        "The best fit may lie on the edge of the valid means, as it can with a log or identity "
+        "link. Try the family's default link, or merge sparse levels."
+    )
+
+    @abstractmethod
+    def response_at(self, working: Floats) -> "Response": ...
+
+
 @dataclass(frozen=True)
-class Response:
+class Response(GlmLike):
     family: str
     link: str
     theta: float | None = None
+    name = "glm"
 
     @staticmethod
     def of(
         family: str, link: str | None, theta: float | None, can_estimate_theta: bool = False
     ) -> "Response":
         one_of("family", family, DEFAULT_LINKS)
-        link = DEFAULT_LINKS[family] if link is None else one_of("link", link, LINKS)
+        link = DEFAULT_LINKS[family] if link is None else one_of("link", link, get_args(Link))
         if family == "negative_binomial" and theta is None:
             if can_estimate_theta and link == "log":
                 return Response(family, link)
@@ -63,6 +86,20 @@ class Response:
         theta = "" if self.theta is None else f" (theta {self.theta:g})"
         return f"{self.family}{theta}, {self.link} link"
 
+    @property
+    def kind(self) -> str:
+        return f"GLM ({self})"
+
+    @property
+    def mapping(self) -> Mapping:
+        return Mapping(self.link)
+
+    def subject(self, formula: str) -> str:
+        return f"The model {formula!r} ({self})"
+
+    def response_at(self, working: Floats) -> "Response":
+        return self
+
     def check_range(self, outcome: pl.Series, rows: Rows) -> None:
         if self.family in _RANGES:
             check_batches(self._check_batch, outcome, rows)
@@ -77,46 +114,5 @@ class Response:
             refuse_rows(outcome, bad, rows, "(the outcome) is out of range", remedy)
 
 
-@dataclass(frozen=True)
-class CheckLoss:
-    """Quantile regression's loss, with its corner rounded over residuals of about `width`."""
-
-    share: float
-    width: float
-    family: str = "quantile"
-    link: str = "identity"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    values: Numbers
-    offset: Numbers | None
-    response: Response | CheckLoss
-    rows: Rows
-
-
-@dataclass(frozen=True)
-class Mapping:
-    """From linear predictors to means: "single", "multinomial" or "ordinal"."""
-
-    kind: str
-    link: str
-    means: int
-
-
-def two_level_outcome(outcome: Categories, rows: Rows) -> tuple[pl.Series, str]:
-    """The indicator of a factor's second level, and that level."""
-    series, present = outcome.series, outcome.codes.present(rows)
-    if len(present) == 2:
-        levels = outcome.levels(present)
-    elif isinstance(series.dtype, pl.Enum) and len(series.dtype.categories) == 2:
-        levels = series.dtype.categories
-    else:
-        levels = outcome.levels()
-    if len(levels) != 2:
-        found = listing(map(repr, labels(outcome.levels(present[:20]))), 5)
-        raise SurveyError(
-            f"The outcome {series.name!r} has {len(present):,} levels ({found}), and a factor "
-            "outcome needs two. Recode it as a number or as a condition."
-        )
-    return map_batches(operator.eq, series, levels[1]), labels(levels)[1]
+LINEAR = Response("gaussian", "identity")
+LOGISTIC = Response("binomial", "logit")

@@ -1,18 +1,26 @@
 """The weights that a model is fitted with, which need not be the design's."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from surveyfit import _core
-from surveyfit._design.base import BaseDesign
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.steps import Correction
+from surveyfit._formula.layout import Layout
+from surveyfit._results.blocks import GroupEstimates
 from surveyfit._types import Floats
 
-if TYPE_CHECKING:
-    from surveyfit._engine.models.group_fit import GroupFit
+
+class WeightFit(Protocol):
+    """A fitted model of the weights, as far as it is reported."""
+
+    @property
+    def layout(self) -> Layout: ...
+    def coefficients(self) -> GroupEstimates: ...
+    def cautions(self) -> list[str]: ...
 
 
 @dataclass(frozen=True)
@@ -21,20 +29,20 @@ class FitWeights:
     replicates: Replicates | None
     corrections: tuple[Correction, ...] = ()
     """For weights that depend on fitted models, what each adds to the influence values."""
-    models: tuple["GroupFit", ...] = ()
+    models: tuple[WeightFit, ...] = ()
     """Those models."""
     is_proportional: bool = True
     """To the design's weights, so that calibrating those calibrates these."""
 
     @staticmethod
-    def of(design: BaseDesign) -> "FitWeights":
-        return FitWeights(design._weights, design._replicates)
+    def of(sample: AnalysisRows) -> "FitWeights":
+        return FitWeights(sample.weights, sample.replicates)
 
     @staticmethod
-    def unit(design: BaseDesign) -> "FitWeights":
+    def unit(sample: AnalysisRows) -> "FitWeights":
         """Weights of one. A replicate's are the rows' counts in its sample."""
-        replicates = design._replicates and design._replicates.as_factors()
-        return FitWeights(np.ones(len(design._weights)), replicates, is_proportional=False)
+        replicates = sample.replicates and sample.replicates.as_factors()
+        return FitWeights(np.ones(len(sample.weights)), replicates, is_proportional=False)
 
     def times(self, factors: Floats) -> "FitWeights":
         replicates = self.replicates and self.replicates.times(factors)
@@ -45,7 +53,7 @@ class FitWeights:
 
 
 def adjustment_effects(
-    design: BaseDesign, sensitivities: list[_core.ScoreBlock], factors: Floats | None = None
+    sample: AnalysisRows, sensitivities: list[_core.ScoreBlock], factors: Floats | None = None
 ) -> Floats | float:
     """What the design's adjustments add to some totals in each replicate, to first order.
 
@@ -53,7 +61,7 @@ def adjustment_effects(
     moved by this. The scores are its derivatives by the weights' logarithms, at weights of 1,
     or of the `factors`.
     """
-    replicates, weights = design._replicates, design._weights
+    replicates, weights = sample.replicates, sample.weights
     if replicates is None or not replicates.adjustments:
         return 0.0
     adjusted = replicates.times(1 / np.where(weights == 0, np.inf, weights))

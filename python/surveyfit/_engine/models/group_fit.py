@@ -1,9 +1,8 @@
-"""What any regression model, solved on one set of rows, can do."""
+"""Any model, solved on one group's rows."""
 
 import copy
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Self
@@ -12,18 +11,22 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.rows import count_rows
-from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.base import BaseDesign
+from surveyfit._data.batches import summed
+from surveyfit._data.rows import count_rows, take
+from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
-from surveyfit._design.variance import Replicated, Uncertainty, sandwich, side_by_side
-from surveyfit._engine.models.families import Mapping
+from surveyfit._design.variance import sandwich, side_by_side
+from surveyfit._engine.models.families import GlmLike, Quantity, Response
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._engine.models.leverage import Leverage
+from surveyfit._engine.models.likelihood import Mapping, Outcome
 from surveyfit._engine.models.nuisance import Nuisance
-from surveyfit._engine.models.solution import Solution, generalised_inverse
-from surveyfit._errors import listing
+from surveyfit._engine.models.solution import NO_COLUMN, Solution, generalised_inverse
+from surveyfit._engine.models.solver import Passes, solve
+from surveyfit._engine.uncertainty import uncertainty_of
+from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import term_name
 from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
@@ -32,61 +35,102 @@ from surveyfit._types import Flags, Floats, Rows
 
 
 @dataclass(frozen=True)
-class GroupFit(ABC):
-    design: BaseDesign
+class GroupFit:
+    sample: AnalysisRows
     layout: Layout
     terms: KernelTerms
-    rows: Rows
+    outcome: Outcome
     weights: FitWeights
     solution: Solution
-    offset: pl.Series | None = field(default=None, kw_only=True)
-    """In the population. The fit may have a further offset that undoes the sampling."""
-    superpopulation: bool = field(default=False, kw_only=True)
-    nuisance: Nuisance | None = field(default=None, kw_only=True)
+    offset: pl.Series | None = None
+    """In the population. The outcome may have a further offset that undoes the sampling."""
+    superpopulation: bool = False
+    nuisance: Nuisance | None = None
 
-    @property
-    @abstractmethod
-    def mapping(self) -> Mapping: ...
+    @staticmethod
+    def of(
+        sample: AnalysisRows,
+        layout: Layout,
+        terms: KernelTerms,
+        outcome: Outcome,
+        weights: FitWeights | None = None,
+        offset: pl.Series | None = None,
+    ) -> "GroupFit":
+        means, width = outcome.likelihood.mapping.means, len(layout.labels)
+        if (count := width * (means - 1)) > MOST_COEFFICIENTS:
+            raise SurveyError(
+                f"{means} outcome levels with {width:,} columns make {count:,} coefficients; the "
+                f"limit is {MOST_COEFFICIENTS:,}. Merge levels."
+            )
+        weights, subject = (
+            weights or FitWeights.of(sample),
+            outcome.likelihood.subject(layout.formula.text),
+        )
+        solution = solve(subject, terms, outcome, sample.rows, weights.values, weights.replicates)
+        return GroupFit(sample, layout, terms, outcome, weights, solution, offset)
 
-    @abstractmethod
-    def kernel(self) -> _core.Glm | _core.Categorical | _core.Model: ...
-
-    @abstractmethod
-    def refit(self, terms: KernelTerms, weights: FitWeights) -> Solution:
+    def refit(self, terms: KernelTerms, weights: FitWeights) -> "GroupFit":
         """The same outcome on the same rows."""
-
-    @abstractmethod
-    def labels(self) -> list[pl.Series]:
-        """Of the coefficients."""
-
-    def mean_labels(self) -> list[pl.Series]:
-        """Of a row's means, if it has several."""
-        return []
+        found = GroupFit.of(self.sample, self.layout, terms, self.outcome, weights, self.offset)
+        return replace(found, superpopulation=self.superpopulation)
 
     @property
-    def kind(self) -> str:
-        """The model without its variables."""
-        return f"{self.mapping.kind} model, {self.mapping.link} link"
+    def rows(self) -> Rows:
+        return self.sample.rows
 
     @property
-    def gives_probabilities(self) -> bool:
-        return self.mapping.means > 1
+    def domain(self) -> Domains:
+        return self.sample.domain
 
     @property
-    def dispersion(self) -> float:
-        return 1.0
+    def mapping(self) -> Mapping:
+        return self.outcome.likelihood.mapping
 
     @property
     def matrix(self) -> KernelMatrix:
         return KernelMatrix(self.terms, self.solution.found.basis)
 
+    @property
+    def passes(self) -> Passes:
+        active = self.solution.found.active
+        return Passes(self.matrix, self.outcome, self.rows, self.weights.values, active)
+
+    @property
+    def family(self) -> str | None:
+        likelihood = self.outcome.likelihood
+        return likelihood.family if isinstance(likelihood, Response) else None
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return self.mapping.means > 1 or self.family == "binomial"
+
+    def labels(self) -> list[pl.Series]:
+        return self.outcome.likelihood.labels(self.layout)
+
+    def row_values(self, quantity: Quantity) -> Floats:
+        """Of a GLM."""
+        likelihood, working = self.outcome.likelihood, self.solution.working
+        assert isinstance(likelihood, GlmLike)
+        return self.passes.row_values(working, likelihood.response_at(working), quantity)
+
+    def fitted(self, which: Quantity) -> Floats:
+        """In the population."""
+        outcome = replace(self.outcome, offsets=[] if self.offset is None else [self.offset])
+        return replace(self, outcome=outcome).row_values(which)
+
     @cached_property
-    def domain(self) -> Domains:
-        return Domains.of(self.design, [(self.rows, None)])
+    def dispersion(self) -> float:
+        """The weighted mean squared Pearson residual, for families that have a scale."""
+        if self.family not in ("gaussian", "gamma", "inverse_gaussian"):
+            return 1.0
+        squares = summed(
+            _pearson_squares, self.passes, self.solution.working, self.outcome.likelihood
+        )
+        return squares / (self.mean_weight * self.size)
 
     @cached_property
     def size(self) -> int:
-        return count_rows(self.design._with_main_weight(self.rows))
+        return count_rows(self.sample.weighted)
 
     @cached_property
     def mean_weight(self) -> float:
@@ -94,7 +138,7 @@ class GroupFit(ABC):
 
     def own_scores(self) -> _core.ScoreBlock:
         """The terms of the estimating equations."""
-        scores = self.kernel().scores(self.solution.working, self.weights.values)
+        scores = self.passes.scores(self.solution.working)
         return scores if self.weights.is_proportional else scores.with_sensitivity(None)
 
     def scores(self) -> list[_core.ScoreBlock]:
@@ -105,16 +149,11 @@ class GroupFit(ABC):
         return side_by_side([self.own_scores(), *others])
 
     @cached_property
-    def own_score_map(self) -> Floats:
-        layout = self.solution.score_layout
-        return self.solution.bread if layout is None else self.solution.bread @ layout
-
-    @cached_property
     def score_map(self) -> Floats:
         """From totals of the `scores` to the working coefficients."""
         if self.nuisance is not None:
-            return self.solution.bread @ self.nuisance.mixing
-        own = self.own_score_map
+            return self.solution.bread @ self.nuisance.jacobian
+        own = self.solution.bread
         corrections = (
             -own @ c.coefficients([self.own_scores()]).T for c in self.weights.corrections
         )
@@ -127,7 +166,7 @@ class GroupFit(ABC):
 
     def moved_to(self, working: Floats, observed: bool = False) -> Self:
         """The model with its scores and bread taken at other coefficients."""
-        information = self.kernel().evaluate(working, self.weights.values, observed).information
+        _, _, information = self.passes.evaluate(working, observed)
         bread = generalised_inverse(information)
         return replace(self, solution=replace(self.solution, working=working, bread=bread))
 
@@ -138,7 +177,7 @@ class GroupFit(ABC):
             return model
         scores = model.scores()
         moves = adjustment_effects(
-            self.design, [score_block.sensitivity() for score_block in scores]
+            self.sample, [score_block.sensitivity() for score_block in scores]
         )
         steps = (
             replicates.totals(scores) + moves - _kernels.cell_totals(scores)
@@ -151,10 +190,9 @@ class GroupFit(ABC):
         )
         return replace(model, solution=replace(self.solution, found=found))
 
-    def coefficients(self, df_method: str) -> GroupEstimates:
+    def coefficients(self) -> GroupEstimates:
         solution = self.solution
-        block = self.combine(self.labels(), solution.transform, solution.scales, solution.aliased)
-        return replace(block, lost_df=self.lost_df(df_method))
+        return self.combine(self.labels(), solution.transform, solution.scales, solution.aliased)
 
     def lost_df(self, df_method: str) -> int:
         return self.solution.rank - 1 if df_method == "residual" else 0
@@ -169,15 +207,12 @@ class GroupFit(ABC):
         """Estimates of linear combinations of the working coefficients. See `Solution.values`."""
         scales = np.ones(len(combinations)) if scales is None else scales
         estimates = np.where(undefined, np.nan, self.solution.values(combinations, scales))
-        uncertainty: Uncertainty
-        if self.weights.replicates is not None:
-            by_replicate = self.solution.replicate_values(combinations, scales)
-            uncertainty = Replicated(self.weights.replicates, estimates, by_replicate)
-        else:
-            working = self.working_covariance
-            variances = np.einsum("ij,ij->i", combinations @ working, combinations)
-            whole = partial(sandwich, combinations, working)
-            uncertainty = Combinable(variances, whole, partial(_chained, combinations, working))
+        uncertainty = uncertainty_of(
+            estimates,
+            self.weights.replicates,
+            linearised=partial(self._linearised, combinations),
+            replicated=lambda _: self.solution.replicate_values(combinations, scales),
+        )
         psus, alone = self.psus_behind(combinations)
         linearise = partial(self.linearise, combinations)
         added = combinations @ self._census_root if self.superpopulation else None
@@ -191,6 +226,12 @@ class GroupFit(ABC):
             added=added,
             effective_psus=psus,
         )
+
+    def _linearised(self, combinations: Floats) -> Combinable:
+        working = self.working_covariance
+        variances = np.einsum("ij,ij->i", combinations @ working, combinations)
+        whole = partial(sandwich, combinations, working)
+        return Combinable(variances, whole, partial(_chained, combinations, working))
 
     @cached_property
     def is_unmeasured(self) -> bool:
@@ -210,7 +251,7 @@ class GroupFit(ABC):
             return np.full(len(combinations), np.inf), np.zeros(len(combinations), bool)
         psus, alone = self._leverage.behind(self.solution.column_gradients(combinations))
         # With later stages, a single PSU shows the error of its own subsample.
-        return psus, alone & (len(self.design._stages) <= 1)
+        return psus, alone & (not self.sample.is_multistage)
 
     @cached_property
     def _leverage(self) -> Leverage | None:
@@ -219,7 +260,7 @@ class GroupFit(ABC):
         distinct = (
             gradients[0] if len(gradients) == 1 else np.unique(np.vstack(list(gradients)), axis=0)
         )
-        return Leverage.of(self.design, self.matrix, self.rows, self.weights.values, distinct)
+        return Leverage.of(self.sample, self.matrix, self.weights.values, distinct)
 
     @cached_property
     def _census_root(self) -> Floats:
@@ -244,7 +285,7 @@ class GroupFit(ABC):
         scores = self.own_scores()
         middle = _kernels.row_products(scores, [scores.reweighted(None)])
         factor = self.mean_weight * self.size / max(self.size - 1, 1)
-        return np.diag(sandwich(self.solution.transform @ self.own_score_map, middle * factor))
+        return np.diag(sandwich(self.solution.transform @ self.solution.bread, middle * factor))
 
     def cautions(self) -> list[str]:
         def names(flags: Flags) -> str:
@@ -257,9 +298,9 @@ class GroupFit(ABC):
                 f"No coefficients for {listing(constant)}: a factor has only one level in the "
                 "fitted rows."
             )
-        if aliased.any():
+        if (redundant := aliased & (self.solution.columns != NO_COLUMN)).any():
             cautions.append(
-                f"Aliased terms: {names(aliased)}. Earlier columns determine them, "
+                f"Aliased terms: {names(redundant)}. Earlier columns determine them, "
                 "or their cells are empty, so their rows are null."
             )
         if (diverging := np.isnan(self.solution.coefficients()) & ~aliased).any():
@@ -268,7 +309,15 @@ class GroupFit(ABC):
                 "they predict some outcomes perfectly, so their rows are null. Merge sparse "
                 "levels or drop those terms."
             )
-        return cautions
+        return cautions + self.outcome.likelihood.cautions()
+
+
+def _pearson_squares(passes: Passes, working: Floats, response: Response) -> float:
+    weights, residuals = (
+        take(passes.weights, passes.rows),
+        passes.row_values(working, response, "pearson"),
+    )
+    return float((weights * np.where(weights == 0, 0.0, residuals**2)).sum())
 
 
 def _chained(inner: Floats, covariance: Floats, outer: Floats) -> Floats:

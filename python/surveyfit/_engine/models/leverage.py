@@ -17,7 +17,7 @@ from surveyfit._data.batches import by_batch, map_batches
 from surveyfit._data.coding import encode
 from surveyfit._data.rows import count_rows, every_nth, row_numbers
 from surveyfit._data.terms import KernelMatrix
-from surveyfit._design.base import BaseDesign
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.concentration import ENOUGH_PSUS
 from surveyfit._design.psus import CERTAIN, Psus
 from surveyfit._types import Flags, Floats, Indices, Integers, Rows
@@ -32,7 +32,10 @@ _MOST_DENSE_ROWS = 400
 _COMBINATIONS_AT_ONCE = 100
 # PSUs with smaller shares add at most this to the sum of squared shares, which matters from 1/8.
 _SMALL_SHARE = 0.02
+# Smaller eigenvalues of a Gram matrix with a unit diagonal are rounding.
 _SINGULAR = 1e-10
+# Of a share, after whitening by so ill-conditioned a matrix.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -49,17 +52,17 @@ class Leverage:
 
     @staticmethod
     def of(
-        design: BaseDesign, matrix: KernelMatrix, rows: Rows, weights: Floats, gradients: Floats
+        sample: AnalysisRows, matrix: KernelMatrix, weights: Floats, gradients: Floats
     ) -> "Leverage | None":
         """None if enough PSUs stand behind all the coefficients, whose `gradients` are by
         coefficient and column."""
-        data = _Rows(matrix, design._with_main_weight(rows), weights, Psus.of(design))
+        data = _Rows(matrix, sample.weighted, weights, Psus.of(sample.design))
         # In a scan, one batch usually shows that there are enough.
         suspects = next(s for s in by_batch(_screen, data, gradients) if s is not None)
         if suspects.any() and (step := count_rows(data.rows) // _MOST_SCREENED_ROWS) > 1:
             # A larger sample, from every batch, clears small levels and files sorted by a factor.
-            sample = replace(data, rows=map_batches(every_nth, data.rows, step))
-            suspects[suspects] = _suspects(sample, gradients[suspects])
+            larger = replace(data, rows=map_batches(every_nth, data.rows, step))
+            suspects[suspects] = _suspects(larger, gradients[suspects])
         if not suspects.any():
             return None
         whitening = data.whitening()[0]
@@ -83,9 +86,11 @@ class Leverage:
             with np.errstate(divide="ignore", invalid="ignore"):
                 shares /= totals[:, None]
                 psus.append(1 / (np.add.reduceat(shares, self.starts, axis=1) ** 2).sum(axis=1))
-            alone.append(shares[:, self.shares > 1 - 1e-7].sum(axis=1) > 0.5)
+            alone.append(shares[:, self.shares > 1 - _ROUNDING].sum(axis=1) > 0.5)
         # Whether a whole model lies in one PSU is for its domain to say, which needs no guess.
-        is_whole = len(self.starts) == 1 and self.shares.sum() > len(self.whitening) - 1e-6
+        is_whole = (
+            len(self.starts) == 1 and self.shares.sum() > len(self.whitening) - 10 * _ROUNDING
+        )
         return np.concatenate(psus), np.concatenate(alone) & (not is_whole)
 
 

@@ -1,89 +1,71 @@
-"""Any likelihood of `rust/core/src/model`, solved on one set of rows."""
+"""What a model states in Python: its name in the core, and how its parameters are reported."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
-import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.terms import KernelTerms
-from surveyfit._design.base import BaseDesign
-from surveyfit._engine.models.families import Mapping
-from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.fitted_glm import solver_errors
-from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.solution import Solution
 from surveyfit._formula.layout import Layout
-from surveyfit._types import Numbers, Rows
+from surveyfit._types import Numbers
 
 
 @dataclass(frozen=True)
-class Start:
-    """A rough fit without predictors."""
+class Mapping:
+    """From linear predictors to means."""
 
-    constant: float
-    log_scale: float = 0.0
-    unit: float = 1.0
-    """What counts as a large change in the linear predictor."""
+    link: str
+    kind: Literal["single", "multinomial", "ordinal"] = "single"
+    means: int = 1
 
 
-@dataclass(frozen=True, kw_only=True)
-class Likelihood:
+class Likelihood(ABC):
+    """A row's formulas are in `rust/core/src/model`, which reads a subclass's fields by name."""
+
     name: str
-    """As the binding knows it."""
-    columns: list[Numbers]
-    """What it reads of each row, in its own order."""
-    rows: Rows
-    start: Start
-    title: str
+    """As `rust/bindings/src/likelihoods.rs` knows it."""
     remedy: str
-    """If it does not converge."""
-    link: str = "identity"
-    offset: pl.Series | None = None
-    scale_term: str | None = "log_scale"
+    """If the fit does not converge."""
+    constants: tuple[str, ...] = ()
+    """The terms that follow the columns'."""
 
-    def solve(self, terms: KernelTerms, weights: FitWeights) -> Solution:
-        with solver_errors(f"The {self.title}", self.remedy):
-            found = _core.fit_model(terms, self, self.start, weights.values, weights.replicates)
-        solution = Solution.of(found)
-        if self.scale_term is None:
-            return solution
-        transform = np.pad(solution.transform, (0, 1))
-        transform[-1, -1] = 1
-        return replace(
-            solution,
-            transform=transform,
-            columns=np.append(solution.columns, -1),
-            working_scales=np.append(solution.working_scales, 1.0),
-            predictor_map=transform[None, :-1],
-        )
-
-    def fit(self, design: BaseDesign, layout: Layout, terms: KernelTerms) -> "FittedLikelihood":
-        weights = FitWeights.of(design)
-        solution = self.solve(terms, weights)
-        return FittedLikelihood(
-            design, layout, terms, self.rows, weights, solution, self, offset=self.offset
-        )
-
-
-@dataclass(frozen=True)
-class FittedLikelihood(GroupFit):
-    likelihood: Likelihood
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """The model without its variables."""
 
     @property
     def mapping(self) -> Mapping:
-        return Mapping("single", self.likelihood.link, 1)
+        return Mapping("identity")
 
-    @property
-    def kind(self) -> str:
-        return self.likelihood.title
+    def subject(self, formula: str) -> str:
+        """In an error."""
+        return f"The {self.kind}"
 
-    def kernel(self) -> _core.Model:
-        return _core.Model(self.matrix, self.likelihood)
+    def solution(self, found: "_core.Solved") -> Solution:
+        return Solution.of(found)
 
-    def refit(self, terms: KernelTerms, weights: FitWeights) -> Solution:
-        return self.likelihood.solve(terms, weights)
+    def labels(self, layout: Layout) -> list[pl.Series]:
+        """Of the coefficients."""
+        return [pl.Series("term", [*layout.labels, *self.constants])]
 
-    def labels(self) -> list[pl.Series]:
-        scale = [] if self.likelihood.scale_term is None else [self.likelihood.scale_term]
-        return [pl.Series("term", [*self.layout.labels, *scale])]
+    def mean_labels(self) -> list[pl.Series]:
+        """Of a row's means, if it has several."""
+        return []
+
+    def cautions(self) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The left side of a model."""
+
+    likelihood: Likelihood
+    columns: Sequence[Numbers]
+    """What the likelihood reads of each row, in its own order."""
+    offsets: Sequence[Numbers] = ()
+    """One for each linear predictor, or none."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from surveyfit import _core
 from surveyfit._data.terms import KernelMatrix
-from surveyfit._engine.models.families import Outcome, Response
+from surveyfit._engine.models.families import LINEAR
+from surveyfit._engine.models.likelihood import Outcome
+from surveyfit._engine.models.solver import Passes
 from surveyfit._types import Floats, Rows
 
 
@@ -27,12 +29,13 @@ class Equations:
     def _terms(self, residuals: Floats, weights: Floats) -> _core.ScoreBlock:
         width = _core.term_scores(self.matrix, self.rows, None).end
         # These are a linear model's scores at zero, which leaves the weights free for replicates.
-        outcome = Outcome(residuals, None, Response("gaussian", "identity"), self.rows)
-        return _core.Glm(self.matrix, outcome).scores(np.zeros(width), weights)
+        return Passes(self.matrix, Outcome(LINEAR, [residuals]), self.rows, weights).scores(
+            np.zeros(width)
+        )
 
 
 @dataclass(frozen=True)
 class Nuisance:
     equations: tuple[Equations, ...]
-    mixing: Floats
+    jacobian: Floats
     """From totals of the model's scores and then these, to the score that the bread acts on."""

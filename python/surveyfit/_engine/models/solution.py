@@ -1,6 +1,5 @@
 """A solved model in its working basis, and the way back to the coefficients that users see."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,11 @@ from surveyfit._types import Flags, Floats, Integers
 
 # A direction's smaller components are what is left of the iterations' error.
 _NEGLIGIBLE = 1e-4
+# An alias is zero in the fitted rows to about the square root of rounding.
+_BROKEN_ALIAS = 1e-7
+# Smaller eigenvalues of a matrix with a unit diagonal are the rounding of sums over many rows.
+_SINGULAR = 1e-11
+NO_COLUMN = -1
 
 
 @dataclass(frozen=True)
@@ -25,18 +29,29 @@ class Solution:
     working_scales: Floats
     predictor_map: Floats
     """For each linear predictor, from working coefficients to those of the layout's columns."""
-    score_layout: Floats | None = None
-    """From the kernel's score columns to the working coefficients, unless they are the same."""
-    active: Sequence[int] = ()
-    """For a Cox model, the working columns that its baseline does not absorb."""
+    linear_predictors: int
+    """Those with coefficients of their own."""
 
     @staticmethod
-    def of(found: "_core.Solved") -> "Solution":
-        """For a model with one linear predictor."""
-        transform, scales = found.basis.transform, found.scales[found.basis.kept]
-        columns = np.arange(len(transform))
+    def of(found: "_core.Solved", predictors: int = 1) -> "Solution":
+        """The table has each linear predictor's columns in turn, and then any constants."""
+        transform, scales = found.basis.transform, found.scales[found.basis.kept][found.active]
+        (width, _), rank = transform.shape, len(found.coefficients)
+        constants = rank - predictors * len(found.active)
+        if predictors > 1 or rank != transform.shape[1]:
+            transform = np.pad(
+                np.kron(np.eye(predictors), transform[:, found.active]), (0, constants)
+            )
+            transform[predictors * width :, rank - constants :] = np.eye(constants)
         return Solution(
-            found, found.coefficients, found.bread, transform, columns, scales, transform[None]
+            found,
+            found.coefficients,
+            found.bread,
+            transform,
+            np.concatenate([*[np.arange(width)] * predictors, np.full(constants, NO_COLUMN)]),
+            np.concatenate([*[scales] * predictors, np.ones(constants)]),
+            transform[: predictors * width].reshape(predictors, width, rank),
+            predictors,
         )
 
     @property
@@ -45,7 +60,7 @@ class Solution:
 
     @property
     def scales(self) -> Floats:
-        return self.found.scales[self.columns]
+        return np.where(self.columns == NO_COLUMN, 1.0, self.found.scales[self.columns])
 
     @property
     def aliased(self) -> Flags:
@@ -78,22 +93,17 @@ class Solution:
 
     def column_gradients(self, combinations: Floats) -> Floats:
         """Of combinations of the working coefficients: by linear predictor, combination and
-        working column. A coefficient that predictors share is split among them."""
-        width = len(self.found.basis.kept)
-        if self.score_layout is not None:
-            layout = self.score_layout / np.abs(self.score_layout).sum(axis=1, keepdims=True)
-        else:
-            layout = np.eye(width)[list(self.active)] if self.active else np.eye(self.rank, width)
-        gradients = (combinations @ layout).reshape(
-            len(combinations), layout.shape[1] // width, width
-        )
-        return gradients.transpose(1, 0, 2)
+        working column."""
+        active, count = self.found.active, self.linear_predictors
+        gradients = np.zeros((count, len(combinations), len(self.found.basis.kept)))
+        gradients[:, :, active] = np.split(combinations[:, : count * len(active)], count, axis=1)
+        return gradients
 
     def breaks_aliasing(self, rows: Floats) -> Flags:
         """Whether rows of the layout's columns break a dependence that held in the fit."""
         aliases = self.found.aliases
         sizes = (np.abs(rows) + self.found.scales) @ np.abs(aliases.T)
-        return np.count_nonzero(np.abs(rows @ aliases.T) > 1e-7 * sizes, axis=-1) > 0
+        return np.count_nonzero(np.abs(rows @ aliases.T) > _BROKEN_ALIAS * sizes, axis=-1) > 0
 
     def _moved_by(self, directions: Floats, combinations: Floats, scales: Floats) -> Flags:
         sizes = np.abs(directions @ combinations.T) * scales
@@ -106,4 +116,6 @@ def generalised_inverse(information: Floats) -> Floats:
     """Of a symmetric matrix, whatever the scales of its rows."""
     roots = np.sqrt(np.abs(np.diag(information)))
     scales = np.outer(*[np.where(roots > 0, roots, 1.0)] * 2)
-    return np.asarray(np.linalg.pinv(information / scales, rcond=1e-11, hermitian=True) / scales)
+    return np.asarray(
+        np.linalg.pinv(information / scales, rcond=_SINGULAR, hermitian=True) / scales
+    )

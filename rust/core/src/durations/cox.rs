@@ -17,8 +17,8 @@ use crate::outer_products::OuterProducts;
 use crate::parallel::{Executor, SEGMENT};
 use crate::simd::{Strip, exponentiate};
 use crate::solve::{
-    Evaluation, Fit, Information, Objective, ReplicateScores, Traits, condition_weighted,
-    each_replicate_alone, solve_from,
+    Evaluation, Fit, Information, Newton, Objective, ReplicateScores, Traits, condition_weighted,
+    each_replicate_alone, refit,
 };
 use crate::terms::{Gram, Matrix, Terms};
 
@@ -77,7 +77,8 @@ impl Cox {
     ) -> Result<Fit<Cox>> {
         let conditioned = condition_weighted(terms, &sets.rows, weights, executor)?;
         let (matrix, rows) = (&conditioned.matrix, sets.rows.len());
-        let (reach, squares) = (conditioned.reach(1.0), conditioned.gram.information(matrix));
+        let (sizes, squares) =
+            (conditioned.column_sizes(1.0), conditioned.gram.information(matrix));
         let mut model =
             Cox::new(matrix, (0..matrix.width()).collect(), sets, efron, weights, executor)?;
         let neutral = model.risks(&[], Weights::Main(weights), executor)?;
@@ -89,10 +90,12 @@ impl Cox {
             pivot.abs() > CONSTANT * (failed * squares[[column, column]]).abs()
         })?;
         model.active.retain(|&column| varying.kept[column]);
-        let reach = model.active.iter().map(|&column| reach[column]).collect();
-        let start = (vec![0.0; model.active.len()], model.restricted(all));
-        let (solution, refits) =
-            solve_from(&model, start, reach, rows, weights, replicates, executor)?;
+        let sizes = model.active.iter().map(|&column| sizes[column]).collect();
+        let (start, first) = (vec![0.0; model.active.len()], model.restricted(all));
+        let newton = Newton::new(&model, &first, sizes, rows, executor)?;
+        let solution = newton.solve(&model, Weights::Main(weights), start, first, executor)?;
+        let refits =
+            replicates.map(|all| refit(&model, &newton, &solution, all, executor)).transpose()?;
         let (aliases, scales) = (conditioned.aliases, conditioned.scales);
         Ok(Fit { bread: solution.factor.inverse(), model, solution, aliases, scales, refits })
     }

@@ -38,7 +38,7 @@ pub struct CoxScores {
 
 impl CoxScores {
     pub fn new(
-        model: Cox,
+        model: &Cox,
         matrix: Arc<Matrix>,
         coefficients: &[f64],
         weights: &Column,

@@ -1,20 +1,18 @@
-//! The passes over the rows, written once for every [`Likelihood`].
+//! The passes over the rows under one set of weights, written once for every [`Likelihood`].
 
 use std::sync::Arc;
 
-use ndarray::{Array2, ArrayView2, aview1, s};
+use ndarray::{Array2, ArrayView2, s};
 
-use super::{Derivatives, Likelihood, Scale};
+use super::likelihood::Wanted;
+use super::{Batches, Likelihood, Pass, Quantity, Response, Shape};
 use crate::Result;
 use crate::data::{BLOCK, Block, Column, Rows};
-use crate::design::{Entries, Filler, LaneReader, Replicates, Scores, Weights};
-use crate::parallel::Executor;
-use crate::simd::Strip;
-use crate::solve::{
-    Evaluation, Fit, Information, Objective, ReplicateScores, Traits, bread, condition_weighted,
-    nearest_constant, solve_from,
-};
-use crate::terms::{Gram, LANES, Lanes, Matrix, RUN, Terms, Tile};
+use crate::design::{Entries, Filler, Replicates, Scores, Weights};
+use crate::parallel::{Executor, Merge};
+use crate::simd::{Strip, sum};
+use crate::solve::{Evaluation, Information, Objective, ReplicateScores, Traits};
+use crate::terms::{Buffer, EMPTY, Gram, Matrix, Tile, flat, flat_mut};
 
 /// The left-hand side of a model, on the rows that it is fitted to.
 #[derive(Clone)]
@@ -22,268 +20,336 @@ pub struct Outcome {
     pub likelihood: Arc<dyn Likelihood>,
     /// The parts of an [`super::Observation`].
     pub columns: Vec<Column>,
-    pub offset: Option<Column>,
+    /// One for each linear predictor, or none.
+    pub offsets: Vec<Column>,
     pub rows: Rows,
+    /// If the rows are elsewhere, what makes the passes over them.
+    pub batches: Option<Arc<dyn Batches>>,
 }
 
-/// A rough fit without predictors.
-pub struct Start {
-    pub constant: f64,
-    pub log_scale: f64,
-    /// What counts as a large change in the linear predictor.
-    pub unit: f64,
-}
-
-/// The coefficients are the working columns', and then the log scale unless that is fixed.
 pub struct Model {
     pub matrix: Matrix,
     pub outcome: Outcome,
 }
 
-/// One block of a model's data.
-struct Workspace<'a> {
-    model: &'a Model,
-    tile: Tile,
-    columns: [Strip; 3],
-    /// The offset, to which `evaluate` adds the linear predictor.
-    eta: Strip,
-    rows: Vec<Derivatives>,
+/// One block of a model's data, and room for the points at which the likelihood is evaluated.
+pub(super) struct Workspace<'a> {
+    pub matrix: &'a Matrix,
+    pub outcome: &'a Outcome,
+    pub shape: Shape,
+    pub tile: Tile,
+    pub columns: Box<[Strip; 3]>,
+    pub offsets: Vec<Strip>,
+    /// For each predictor that is a constant, which one each row has.
+    pub constants: Vec<[u32; BLOCK]>,
+    pub y: Box<[Buffer; 3]>,
+    /// The predictors, which the likelihood replaces by their scores.
+    pub eta: Vec<Buffer>,
 }
 
 impl<'a> Workspace<'a> {
-    fn new(model: &'a Model) -> Self {
+    pub fn new(matrix: &'a Matrix, outcome: &'a Outcome) -> Self {
+        let shape = outcome.likelihood.shape();
         Self {
-            model,
-            tile: model.matrix.tile(),
-            columns: [Strip::ZERO; 3],
-            eta: Strip::ZERO,
-            rows: vec![Derivatives::default(); BLOCK],
+            matrix,
+            outcome,
+            shape,
+            tile: matrix.tile(),
+            columns: Box::new([Strip::ZERO; 3]),
+            offsets: vec![Strip::ZERO; shape.linear],
+            constants: vec![[0; BLOCK]; shape.predictors - shape.linear],
+            y: Box::new([EMPTY; 3]),
+            eta: vec![EMPTY; shape.predictors],
         }
     }
 
-    fn load(&mut self, block: Block) {
-        self.model.matrix.load(block, &mut self.tile);
-        for (column, out) in self.model.outcome.columns.iter().zip(&mut self.columns) {
+    pub fn load_outcome(&mut self, block: Block) {
+        let columns = self.outcome.columns.iter().zip(&mut *self.columns);
+        for (column, out) in columns.chain(self.outcome.offsets.iter().zip(&mut self.offsets)) {
             column.read(block, &mut out.0);
         }
-        match &self.model.outcome.offset {
-            Some(offset) => offset.read(block, &mut self.eta.0),
-            None => self.eta.fill(0.0),
+    }
+
+    pub fn load(&mut self, block: Block) {
+        self.matrix.load(block, &mut self.tile);
+        self.load_outcome(block);
+        for (predictor, out) in (self.shape.linear..).zip(&mut self.constants) {
+            self.outcome.likelihood.find_constants(
+                &self.columns,
+                predictor,
+                &mut out[..block.len()],
+            );
         }
     }
 
-    fn evaluate(&mut self, block: Block, effects: &[f64], scale: Scale, information: Information) {
+    /// Makes each row of the block a point. See [`Outcome::effects`].
+    pub fn predict(&mut self, block: Block, effects: &[f64]) {
         self.load(block);
-        self.model.matrix.predict(&self.tile, effects, &mut self.eta.0);
-        let (likelihood, eta) = (&self.model.outcome.likelihood, &self.eta[..block.len()]);
-        likelihood.at_rows(&self.columns, eta, scale, information, &mut self.rows);
+        for (y, column) in self.y.iter_mut().zip(&self.columns[..self.outcome.columns.len()]) {
+            flat_mut(y)[..BLOCK].copy_from_slice(&column.0);
+        }
+        let (features, (linear, others)) =
+            (self.matrix.features(), self.eta.split_at_mut(self.shape.linear));
+        for ((eta, offsets), effects) in
+            linear.iter_mut().zip(&self.offsets).zip(effects.chunks(features))
+        {
+            flat_mut(eta)[..BLOCK].copy_from_slice(&offsets.0);
+            self.matrix.predict(&self.tile, effects, flat_mut(eta));
+        }
+        let values = &effects[self.shape.linear * features..];
+        for (eta, constants) in others.iter_mut().zip(&self.constants) {
+            flat_mut(eta).iter_mut().zip(constants).for_each(|(eta, &k)| *eta = values[k as usize]);
+        }
     }
 
-    /// Turns row `k`'s predictors into its weighted scores, and adds up those of the scales.
-    fn weighted_scores(
-        &self,
-        k: usize,
-        values: &mut Lanes,
-        scales: &[Scale],
-        weights: &Lanes,
-        scale_totals: &mut Lanes,
-    ) {
-        let y = [self.columns[0][k], self.columns[1][k], self.columns[2][k]];
-        let mut scale_scores = Lanes::ZERO;
-        values.iter_mut().for_each(|eta| *eta += self.eta[k]);
-        self.model.outcome.likelihood.scores_in_lanes(
-            y,
-            &mut values.0,
-            scales,
-            &mut scale_scores.0,
-        );
-        for lane in 0..LANES {
-            let weighted =
-                |score: f64| if weights[lane] == 0.0 { 0.0 } else { weights[lane] * score };
-            values[lane] = weighted(values[lane]);
-            scale_totals[lane] += weighted(scale_scores[lane]);
+    /// Leaves each row's unweighted scores in `eta`.
+    pub fn score(&mut self, block: Block, effects: &[f64]) {
+        self.predict(block, effects);
+        self.outcome.likelihood.scores(&self.y, &mut self.eta, &[1.0; BLOCK][..block.len()]);
+    }
+}
+
+/// The mergeable form of an [`Evaluation`].
+pub(super) struct Sums {
+    deviance: f64,
+    /// For each of the [`pairs`] of linear predictors, with the first one's score.
+    pub grams: Vec<Gram>,
+    /// Each constant's row of the information, and then its score. One further row and column
+    /// take what belongs to no constant.
+    by_constant: Array2<f64>,
+}
+
+fn pairs(count: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..count).flat_map(|a| (0..=a).map(move |b| (a, b)))
+}
+
+impl Merge for Sums {
+    fn merge(&mut self, later: Self) {
+        self.deviance += later.deviance;
+        self.grams.merge(later.grams);
+        self.by_constant.merge(later.by_constant);
+    }
+}
+
+impl Sums {
+    fn new(matrix: &Matrix, shape: Shape) -> Self {
+        let parameters = shape.linear * matrix.width() + shape.constants;
+        Self {
+            deviance: 0.0,
+            grams: pairs(shape.linear).map(|_| Gram::new(matrix)).collect(),
+            by_constant: Array2::zeros((shape.constants + 1, parameters + 2)),
         }
+    }
+
+    pub fn numbers(&mut self) -> impl Iterator<Item = &mut f64> {
+        let grams = self.grams.iter_mut().flat_map(Gram::sums);
+        std::iter::once(&mut self.deviance).chain(grams).chain(&mut self.by_constant)
+    }
+
+    fn add(
+        &mut self,
+        work: &Workspace,
+        rows: usize,
+        information: &[Strip],
+        entries: &mut [Entries],
+    ) {
+        let (matrix, Shape { predictors, linear, .. }) = (work.matrix, work.shape);
+        for (gram, (a, b)) in self.grams.iter_mut().zip(pairs(linear)) {
+            gram.add(matrix, &work.tile, &information[a * predictors + b].0, flat(&work.eta[a]));
+        }
+        let (first_constant, stride) = (linear * matrix.width(), self.by_constant.ncols());
+        let table = self.by_constant.as_slice_mut().expect("standard layout");
+        let mut add = |constant: u32, column: usize, value: f64| {
+            table[constant as usize * stride + column] += value;
+        };
+        for (a, own) in (linear..).zip(&work.constants) {
+            let (own, information) = (&own[..rows], &information[a * predictors..]);
+            for (b, cross) in information[..linear].iter().enumerate() {
+                matrix.write_entries(&work.tile, &cross.0, (b * matrix.width()) as u32, entries);
+                for (k, &own) in own.iter().enumerate() {
+                    entries.iter().for_each(|e| add(own, e.columns[k] as usize, e.values[k]));
+                }
+            }
+            for (k, &own) in own.iter().enumerate() {
+                add(own, stride - 1, flat(&work.eta[a])[k]);
+                add(own, first_constant + own as usize, information[a][k]);
+                for (b, other) in (linear..a).zip(&work.constants) {
+                    add(own, first_constant + other[k] as usize, information[b][k]);
+                    add(other[k], first_constant + own as usize, information[b][k]);
+                }
+            }
+        }
+    }
+
+    pub fn evaluation(&self, matrix: &Matrix, shape: Shape, kind: Information) -> Evaluation {
+        let (width, size) = (matrix.width(), self.by_constant.ncols() - 2);
+        let (mut score, mut information) = (Vec::new(), Array2::zeros((size, size)));
+        for (gram, (a, b)) in self.grams.iter().zip(pairs(shape.linear)) {
+            let (own, other) = (a * width..(a + 1) * width, b * width..(b + 1) * width);
+            let block = gram.information(matrix);
+            information.slice_mut(s![own.clone(), other.clone()]).assign(&block);
+            if a == b {
+                score.extend(gram.score(matrix));
+            } else {
+                information.slice_mut(s![other, own]).assign(&block);
+            }
+        }
+        for (place, sums) in (shape.linear * width..size).zip(self.by_constant.rows()) {
+            information.row_mut(place).assign(&sums.slice(s![..size]));
+            information.column_mut(place).assign(&sums.slice(s![..size]));
+            score.push(sums[size + 1]);
+            if kind == Information::Expected && !shape.traits.canonical {
+                // Where the likelihood is convex in a constant, this still steps uphill.
+                information[[place, place]] = sums[place].abs();
+            }
+        }
+        Evaluation { deviance: self.deviance, score, information }
+    }
+}
+
+impl Outcome {
+    /// The parameters as the passes take them: each linear predictor's effects of the features,
+    /// then the constants, and then a zero for rows that have no constant.
+    pub(super) fn effects(&self, matrix: &Matrix, parameters: &[f64]) -> Vec<f64> {
+        let (linear, width) = (self.likelihood.shape().linear, matrix.width());
+        let effects = (0..linear).flat_map(|a| matrix.effects(&parameters[a * width..][..width]));
+        effects.chain(parameters[linear * width..].iter().copied()).chain([0.0]).collect()
+    }
+
+    pub(super) fn sums(
+        &self,
+        matrix: &Matrix,
+        effects: &[f64],
+        weights: Weights,
+        kind: Information,
+        executor: Executor,
+    ) -> Result<Sums> {
+        let shape = self.likelihood.shape();
+        if let Some(batches) = &self.batches {
+            let replicate = match weights {
+                Weights::Main(_) => None,
+                Weights::Replicate(_, replicate) => Some(replicate),
+            };
+            let pass = Pass::Derivatives { effects: effects.to_vec(), replicate, kind };
+            let mut sums = Sums::new(matrix, shape);
+            sums.numbers().zip(batches.sum(matrix, pass)?).for_each(|(sum, value)| *sum = value);
+            return Ok(sums);
+        }
+        executor.summarise(&self.rows, pairs(shape.linear).count() * Gram::size(matrix), |blocks| {
+            let (mut sums, mut work) = (Sums::new(matrix, shape), Workspace::new(matrix, self));
+            let (mut read, [mut weights, mut deviances]) = (weights.reader(), [Strip::ZERO; 2]);
+            let mut information = vec![Strip::ZERO; shape.predictors.pow(2)];
+            let mut entries = vec![Entries::EMPTY; matrix.entries_per_row()];
+            for block in blocks {
+                work.predict(block, effects);
+                read(block, &mut weights);
+                let out = Wanted { kind, deviances: &mut deviances, information: &mut information };
+                self.likelihood.derivatives(&work.y, &mut work.eta, &weights[..block.len()], out);
+                sums.deviance += sum(&deviances[..block.len()]);
+                sums.add(&work, block.len(), &information, &mut entries);
+            }
+            sums
+        })
     }
 }
 
 impl Model {
-    pub fn fit(
-        terms: &Terms,
-        outcome: Outcome,
-        start: Start,
-        weights: &Column,
-        replicates: Option<&Replicates>,
+    /// For a GLM, or a model that is one at given constants.
+    pub fn row_values(
+        &self,
+        parameters: &[f64],
+        response: Response,
+        quantity: Quantity,
         executor: Executor,
-    ) -> Result<Fit<Self>> {
-        let conditioned = condition_weighted(terms, &outcome.rows, weights, executor)?;
-        let (mut reach, rows) = (conditioned.reach(start.unit), outcome.rows.len());
-        let (model, main) = (Self { matrix: conditioned.matrix, outcome }, Weights::Main(weights));
-
-        let mut from =
-            nearest_constant(&model.matrix, &conditioned.gram, start.constant, executor)?;
-        from.resize(model.parameters(), start.log_scale);
-        reach.resize(model.parameters(), 1.0);
-
-        let first = model.evaluate(&from, main, Information::Expected, executor)?;
-        let (solution, refits) =
-            solve_from(&model, (from, first), reach, rows, weights, replicates, executor)?;
-        let bread = bread(&model, &solution, weights, Information::Observed, executor)?;
-        let (aliases, scales) = (conditioned.aliases, conditioned.scales);
-        Ok(Fit { bread, model, solution, aliases, scales, refits })
-    }
-
-    fn parameters(&self) -> usize {
-        self.matrix.width() + usize::from(self.outcome.likelihood.estimates_scale())
-    }
-
-    fn scale(&self, coefficients: &[f64]) -> Scale {
-        Scale::from_log(coefficients.get(self.matrix.width()).copied().unwrap_or(0.0))
-    }
-
-    fn effects(&self, coefficients: &[f64]) -> Vec<f64> {
-        self.matrix.effects(&coefficients[..self.matrix.width()])
+    ) -> Result<Vec<f64>> {
+        let effects = self.outcome.effects(&self.matrix, parameters);
+        let mut values = vec![0.0; self.outcome.rows.len()];
+        executor.fill(&self.outcome.rows, &mut values, 1, |blocks| {
+            let mut work = Workspace::new(&self.matrix, &self.outcome);
+            for (block, out) in blocks {
+                work.predict(block, &effects);
+                out.copy_from_slice(&flat(&work.eta[0])[..block.len()]);
+                response.replace_by(quantity, flat(&work.y[0]), out);
+            }
+        })?;
+        Ok(values)
     }
 }
 
 impl Objective for Model {
     fn traits(&self) -> Traits {
-        let canonical = self.outcome.likelihood.has_one_information();
-        Traits { canonical, can_diverge: true, ..Traits::default() }
+        self.outcome.likelihood.shape().traits
     }
 
     fn evaluate(
         &self,
-        coefficients: &[f64],
+        parameters: &[f64],
         weights: Weights,
-        information: Information,
+        kind: Information,
         executor: Executor,
     ) -> Result<Evaluation> {
-        let (matrix, rows) = (&self.matrix, &self.outcome.rows);
-        let (effects, scale) = (self.effects(coefficients), self.scale(coefficients));
-        let ((main, cross), sums) = executor.summarise(rows, Gram::size(matrix), |blocks| {
-            let (mut main, mut cross) = (Gram::new(matrix), vec![0.0; matrix.width()]);
-            let mut entries = vec![Entries::EMPTY; matrix.entries_per_row()];
-            let (mut value, mut scale_score, mut scale_information) = (0.0, 0.0, 0.0);
-            let (mut work, mut read) = (Workspace::new(self), weights.reader());
-            let [mut weights, mut scores, mut curvatures, mut crosses] = [Strip::ZERO; 4];
-            for block in blocks {
-                work.evaluate(block, &effects, scale, information);
-                read(block, &mut weights);
-                for (k, &weight) in weights[..block.len()].iter().enumerate() {
-                    // A row without weight adds nothing, even where the model fails for it.
-                    let row = if weight == 0.0 { Derivatives::default() } else { work.rows[k] };
-                    value += weight * row.value;
-                    scale_score += weight * row.scale_score;
-                    scale_information += weight * row.scale_information;
-                    scores[k] = weight * row.score;
-                    curvatures[k] = weight * row.information;
-                    crosses[k] = weight * row.cross_information;
-                }
-                main.add(matrix, &work.tile, &curvatures.0, &scores.0);
-                matrix.write_entries(&work.tile, &crosses.0, 0, &mut entries);
-                for k in 0..block.len() {
-                    for slot in &entries {
-                        cross[slot.columns[k] as usize] += slot.values[k];
-                    }
-                }
-            }
-            ((main, cross), vec![value, scale_score, scale_information])
-        })?;
-        let [value, scale_score, mut scale_information] = [sums[0], sums[1], sums[2]];
-        if information == Information::Expected && !self.traits().canonical {
-            // Where the likelihood is convex in the log scale, this still steps uphill.
-            scale_information = scale_information.abs();
-        }
-        let (width, size) = (matrix.width(), self.parameters());
-        let (mut score, mut information) = (main.score(matrix), Array2::zeros((size, size)));
-        information.slice_mut(s![..width, ..width]).assign(&main.information(matrix));
-        if size > width {
-            let mut last = cross;
-            last.push(scale_information);
-            information.row_mut(width).assign(&aview1(&last));
-            information.column_mut(width).assign(&aview1(&last));
-            score.push(scale_score);
-        }
-        Ok(Evaluation { deviance: -2.0 * value, score, information })
+        let (matrix, outcome) = (&self.matrix, &self.outcome);
+        let sums =
+            outcome.sums(matrix, &outcome.effects(matrix, parameters), weights, kind, executor)?;
+        Ok(sums.evaluation(matrix, outcome.likelihood.shape(), kind))
     }
 
     fn replicate_scores(
         &self,
-        coefficients: ArrayView2<f64>,
+        parameters: ArrayView2<f64>,
         replicates: &Replicates,
         chosen: &[usize],
         executor: Executor,
     ) -> Result<ReplicateScores> {
-        let (matrix, width, features) = (&self.matrix, self.matrix.width(), self.matrix.features());
-        let effects = &matrix.lane_effects(coefficients.slice(s![.., ..width]));
-        let scales: &Vec<_> = &coefficients.outer_iter().map(|r| self.scale(&r.to_vec())).collect();
-        // A set of lanes has a total for each feature, and then one for the scale.
-        let (totals, loses_rows) =
-            replicates.summarise(&self.outcome.rows, chosen, features + 1, executor, || {
-                let (mut work, mut run) = (Workspace::new(self), Box::new([Lanes::ZERO; RUN]));
-                move |block, lanes: &mut LaneReader, totals: &mut [Lanes]| {
-                    let set = lanes.set();
-                    if set == 0 {
-                        work.load(block);
-                    }
-                    lanes.watch_for_lost_rows();
-                    for first in lanes.runs() {
-                        let weights = lanes.run(first);
-                        matrix.predict_lanes(&work.tile, first, &effects[set], &mut run);
-                        for ((k, values), weights) in (first..).zip(&mut *run).zip(weights) {
-                            work.weighted_scores(
-                                k,
-                                values,
-                                &scales[set * LANES..],
-                                weights,
-                                &mut totals[features],
-                            );
-                        }
-                        matrix.accumulate_lanes(&work.tile, first, &run[..weights.len()], totals);
-                    }
-                }
-            })?;
-        let mut scores = Array2::zeros(coefficients.dim());
-        for (replicate, mut out) in scores.outer_iter_mut().enumerate() {
-            let (totals, lane) = (&totals[replicate / LANES * (features + 1)..], replicate % LANES);
-            let mut own = matrix.collapse(|feature| totals[feature][lane]);
-            own.resize(self.parameters(), totals[features][lane]);
-            out.assign(&aview1(&own));
-        }
+        let Some(batches) = &self.outcome.batches else {
+            return self.scores_in_lanes(parameters, replicates, chosen, executor);
+        };
+        let pass = Pass::Scores { parameters: parameters.to_owned(), chosen: chosen.to_vec() };
+        let mut scores = batches.sum(&self.matrix, pass)?;
+        let loses_rows =
+            scores.split_off(parameters.len()).iter().map(|&count| count > 0.0).collect();
+        let scores = Array2::from_shape_vec(parameters.dim(), scores).expect("a row for each");
         Ok(ReplicateScores { scores, loses_rows })
     }
 }
 
-/// The terms of a model's estimating equations, in its working basis.
+/// The terms of a model's estimating equations, with a column for each parameter.
 pub struct ModelScores {
     pub model: Arc<Model>,
-    pub coefficients: Vec<f64>,
+    pub parameters: Vec<f64>,
 }
 
 impl Scores for ModelScores {
     fn width(&self) -> usize {
-        self.model.parameters()
+        self.parameters.len()
     }
 
     fn entries_per_row(&self) -> usize {
-        self.model.matrix.entries_per_row() + self.width() - self.model.matrix.width()
+        let Shape { predictors, linear, .. } = self.model.outcome.likelihood.shape();
+        linear * self.model.matrix.entries_per_row() + predictors - linear
     }
 
     fn filler(&self, offset: u32) -> Filler<'_> {
-        let (model, matrix) = (&self.model, &self.model.matrix);
-        let (effects, scale) = (model.effects(&self.coefficients), model.scale(&self.coefficients));
-        let mut work = Workspace::new(model);
-        Box::new(move |block, out| {
-            work.evaluate(block, &effects, scale, Information::Observed);
-            let [mut scores, mut scale_scores] = [Strip::ZERO; 2];
-            for (k, row) in work.rows[..block.len()].iter().enumerate() {
-                (scores[k], scale_scores[k]) = (row.score, row.scale_score);
+        let Model { matrix, outcome } = &*self.model;
+        let (effects, mut work) =
+            (outcome.effects(matrix, &self.parameters), Workspace::new(matrix, outcome));
+        let (Shape { linear, constants, .. }, width) = (work.shape, matrix.width() as u32);
+        Box::new(move |block, mut out| {
+            work.score(block, &effects);
+            for (a, scores) in (0..).zip(&work.eta[..linear]) {
+                let own = out.split_off_mut(..matrix.entries_per_row()).expect("its entries");
+                matrix.write_entries(&work.tile, flat(scores), offset + a * width, own);
             }
-            let (columns, last) = out.split_at_mut(matrix.entries_per_row());
-            matrix.write_entries(&work.tile, &scores.0, offset, columns);
-            for slot in last {
-                slot.columns.fill(offset + matrix.width() as u32);
-                slot.values = scale_scores;
+            for ((entries, own), scores) in
+                out.iter_mut().zip(&work.constants).zip(&work.eta[linear..])
+            {
+                for (k, &constant) in own[..block.len()].iter().enumerate() {
+                    (entries.columns[k], entries.values[k]) = match (constant as usize) < constants
+                    {
+                        true => (offset + linear as u32 * width + constant, flat(scores)[k]),
+                        false => (offset, 0.0),
+                    };
+                }
             }
         })
     }

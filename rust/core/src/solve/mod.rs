@@ -5,11 +5,13 @@
 mod newton;
 mod refit;
 mod steps;
+#[cfg(test)]
+mod tests;
 
 use ndarray::{Array2, ArrayView2};
 pub use newton::{Newton, Solution};
 pub use refit::{Refits, refit};
-pub use steps::{bread, condition_weighted, each_replicate_alone, nearest_constant, solve_from};
+pub use steps::{bread, condition_weighted, each_replicate_alone, nearest_constant};
 
 use crate::Result;
 use crate::design::{Replicates, Weights};

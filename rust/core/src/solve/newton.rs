@@ -10,25 +10,45 @@ use crate::parallel::Executor;
 use crate::simd::dot;
 use crate::{Error, Result};
 
+/// Separation takes about fifty steps to freeze a column.
 const MAX_ITERATIONS: usize = 100;
+/// After these, a step is below the rounding of any coefficient.
 const MAX_HALVINGS: usize = 60;
 /// A step this small in the linear predictor ends the search. The information is then stale by
 /// no more than this share.
 const TOLERANCE: f64 = 1e-8;
 /// Shares of a column's first pivot, and of its present diagonal, that make a pivot negligible.
-type Shares = (f64, f64);
+#[derive(Clone, Copy)]
+struct Shares {
+    of_first: f64,
+    of_diagonal: f64,
+}
 /// A column freezes only this late, so that those diverging with it have fallen far too.
-const FROZEN: Shares = (1e-21, 2e-14);
+const FROZEN: Shares = Shares { of_first: 1e-21, of_diagonal: 2e-14 };
 /// A column that ends this low has no estimate.
-const VANISHED: Shares = (1e-10, 1e-10);
+const VANISHED: Shares = Shares { of_first: 1e-10, of_diagonal: 1e-10 };
 /// A step that leaves less than this share of a pivot has overshot into a flat region, where it
 /// would pass for separation.
 const COLLAPSE: f64 = 1e-3;
+/// A diverging column stalls once a companion freezes, but by then it has less information than
+/// this many average rows.
+const STALLED_ROWS: f64 = 1e-3;
+/// Fisher scoring is safer from afar, but converges only linearly. After a step that moves the
+/// linear predictor by less than this, the observed information is tried.
+const CLOSE: f64 = 0.5;
+/// The share of its terms' sizes that rounding may add to a sum over rows.
+const ROUNDING: f64 = 1e-14;
+/// A deviance that rises by a smaller share has not risen: millions of terms round by as much.
+const DEVIANCE_NOISE: f64 = 1e-11;
+/// At an interior solution, one coefficient's step gains under this share of a row's deviance...
+const NEGLIGIBLE_GAIN: f64 = 1e-8;
+/// ...or is shorter than this, which is what remains where the model fits exactly.
+const NEGLIGIBLE_STEP: f64 = 1e-9;
 
 #[derive(Clone)]
 pub struct Newton {
     /// How far a unit change in each coefficient moves a typical linear predictor.
-    reach: Vec<f64>,
+    sizes: Vec<f64>,
     /// The pivots that later ones are judged against; zero if nothing can diverge.
     references: Vec<f64>,
     /// Scores must end below these, which they cannot on the edge of the valid region.
@@ -66,22 +86,24 @@ impl Newton {
     pub fn new(
         objective: &dyn Objective,
         start: &Evaluation,
-        reach: Vec<f64>,
+        sizes: Vec<f64>,
         rows: usize,
         executor: Executor,
     ) -> Result<Self> {
         let (mut references, mut score_limits) =
-            (vec![0.0; reach.len()], vec![f64::INFINITY; reach.len()]);
+            (vec![0.0; sizes.len()], vec![f64::INFINITY; sizes.len()]);
         if objective.traits().can_diverge {
             let pivots = Ldl::new(start.information.view(), executor, |_, _| true)?.pivots;
             references = pivots.iter().map(|pivot| pivot.abs()).collect();
-            let slack = start.deviance.abs() * (1e-8 / rows as f64 + 1e-14);
-            let limit = |square: &f64| (square.abs() * (slack + 1e-18 * square.abs())).sqrt();
+            let slack = start.deviance.abs() * (NEGLIGIBLE_GAIN / rows as f64 + ROUNDING);
+            let limit = |square: &f64| {
+                (square.abs() * (slack + NEGLIGIBLE_STEP.powi(2) * square.abs())).sqrt()
+            };
             score_limits = start.information.diag().iter().map(limit).collect();
         }
-        let sizes = start.information.diag().into_iter().zip(&reach).map(|(h, r)| h / (r * r));
-        let rounding = 1e-14 * sizes.fold(start.deviance.abs(), f64::max);
-        Ok(Self { reach, references, score_limits, rounding, rows })
+        let weights = start.information.diag().into_iter().zip(&sizes).map(|(h, r)| h / (r * r));
+        let rounding = ROUNDING * weights.fold(start.deviance.abs(), f64::max);
+        Ok(Self { sizes, references, score_limits, rounding, rows })
     }
 
     /// For refits, in which a column is also lost if little is left of its pivot in `solution`.
@@ -97,7 +119,7 @@ impl Newton {
 
     fn floor(&self, evaluation: &Evaluation, column: usize, shares: Shares) -> f64 {
         let diagonal = evaluation.information[[column, column]].abs();
-        (shares.0 * self.references[column]).max(shares.1 * diagonal)
+        (shares.of_first * self.references[column]).max(shares.of_diagonal * diagonal)
     }
 
     fn factor(
@@ -134,7 +156,7 @@ impl Newton {
         for iteration in 1..=MAX_ITERATIONS {
             let step = point.factor.solve(&point.evaluation.score);
             let size =
-                step.iter().zip(&self.reach).fold(0.0, |size, (s, r)| (s * r).abs().max(size));
+                step.iter().zip(&self.sizes).fold(0.0, |size, (s, r)| (s * r).abs().max(size));
             let gain = dot(&step, &point.evaluation.score);
             let lost_in_noise = gain.abs()
                 <= TOLERANCE.powi(2) * point.evaluation.deviance.abs() / self.rows as f64;
@@ -143,8 +165,7 @@ impl Newton {
             if traits.quadratic || (interior && (size <= TOLERANCE || lost_in_noise)) {
                 return self.finish(point, &step, gain, iteration, executor);
             }
-            // Fisher scoring is safer from afar, but converges only linearly.
-            let close = size < 0.5 && iteration > 1;
+            let close = size < CLOSE && iteration > 1;
             let next =
                 self.search(objective, weights, &point, &step, close && observed_usable, executor)?;
             observed_usable &=
@@ -207,11 +228,11 @@ impl Newton {
         let before = &from.evaluation;
         if from.factor.is_positive() {
             return trial.deviance
-                <= before.deviance + 1e-11 * before.deviance.abs() + self.rounding;
+                <= before.deviance + DEVIANCE_NOISE * before.deviance.abs() + self.rounding;
         }
         // Negative weights can make the solution a saddle point, so ask for smaller scores.
         let norm = |score: &[f64]| -> f64 {
-            from.factor.solve(score).iter().zip(&self.reach).map(|(s, r)| (s * r).powi(2)).sum()
+            from.factor.solve(score).iter().zip(&self.sizes).map(|(s, r)| (s * r).powi(2)).sum()
         };
         norm(&trial.score) <= norm(&before.score)
     }
@@ -229,9 +250,8 @@ impl Newton {
         if pivots
             .any(|(column, pivot)| pivot.abs() <= self.floor(&point.evaluation, column, VANISHED))
         {
-            // A diverging column stalls once a companion freezes, but by then it has less
-            // information than a thousandth of an average row.
-            let shares = (VANISHED.0.max(1e-3 / self.rows as f64), VANISHED.1);
+            let of_first = VANISHED.of_first.max(STALLED_ROWS / self.rows as f64);
+            let shares = Shares { of_first, ..VANISHED };
             point.factor = self.factor(&point.evaluation, Some(&point.factor), shares, executor)?;
         }
         Ok(Solution {

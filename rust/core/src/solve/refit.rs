@@ -17,11 +17,22 @@ use crate::{Error, Result};
 const TOLERANCE: f64 = 2e-8;
 /// The slowest convergence, as a ratio of successive steps, that beats Newton's method.
 const SLOWEST_RATE: f64 = 0.5;
+/// At the slowest rate, these are enough for the tolerance.
 const MAX_PASSES: usize = 40;
 /// Replicates in one pass. More would push their tables out of the cache.
 const PER_PASS: usize = 128;
 /// A random nudge has about a unit along any direction; less than this left means none is flat.
 const NUDGE_LEFT: f64 = 1e-4;
+/// A nudge is this share of a replicate's typical distance, so that steps still contract it.
+const NUDGE: f64 = 0.1;
+/// If the replicates hardly move, the nudge is by this share of the coefficients, above rounding.
+const LEAST_NUDGE: f64 = 1e-6;
+/// A nudge that a step leaves more of is not returning. It is above the slowest rate.
+const SLOWEST_RETURN: f64 = 0.7;
+/// A step shorter than this share of the root deviance is rounding in the scores.
+const ROUNDING: f64 = 1e-12;
+/// With as many passes to make, threads take whole passes and not segments of rows.
+const PASSES_TO_SHARE: usize = 4;
 
 pub struct Refits {
     /// A row for each replicate, all NaN if it has no solution.
@@ -52,7 +63,7 @@ impl Stepper<'_> {
             self.objective.replicate_scores(at.view(), self.replicates, chosen, executor)
         };
         let lots = chosen.chunks(PER_PASS);
-        let passes = if lots.len() >= 4 {
+        let passes = if lots.len() >= PASSES_TO_SHARE {
             self.executor.map(lots.clone(), |lot| pass(lot, self.executor.serial()))?
         } else {
             lots.clone().map(|lot| pass(lot, self.executor)).collect()
@@ -122,7 +133,8 @@ impl Stepper<'_> {
             self.step(&mut nudged, &suspects)?;
             suspects.retain(|&replicate| {
                 let left = distance(nudged.row(replicate), solved.row(replicate));
-                let returning = left < 0.7 * std::mem::replace(&mut last[replicate], left);
+                let returning =
+                    left < SLOWEST_RETURN * std::mem::replace(&mut last[replicate], left);
                 let back = left <= NUDGE_LEFT * size;
                 if !back && !returning {
                     stuck.push(replicate);
@@ -151,7 +163,7 @@ pub fn refit(
     let stepper = Stepper { objective, replicates, inverse: solution.factor.inverse(), executor };
     let first = stepper.step(&mut coefficients, &(0..count).collect::<Vec<_>>())?;
     let squares = first.iter().map(|step| step.length.powi(2)).filter(|square| square.is_finite());
-    let rounding = 1e-12 * solution.deviance.abs().sqrt();
+    let rounding = ROUNDING * solution.deviance.abs().sqrt();
     let typical = (squares.sum::<f64>() / count as f64).sqrt().max(rounding / TOLERANCE);
 
     let moving = first
@@ -159,12 +171,12 @@ pub fn refit(
         .map(|step| step.length)
         .enumerate()
         .filter(|&(_, length)| length > rounding || length.is_nan());
-    let allowed = if objective.traits().exact { 0.1 * rounding } else { TOLERANCE * typical };
+    let allowed = if objective.traits().exact { rounding / 10.0 } else { TOLERANCE * typical };
     let mut alone = stepper.converge(&mut coefficients, moving.collect(), allowed)?;
     alone.sort_unstable();
     let suspects = (0..count).filter(|r| first[*r].loses_rows && alone.binary_search(r).is_err());
-    let size = 0.1 * typical.max(1e-6 * solution.factor.norm(&solution.coefficients)).max(1e-100)
-        / (width as f64).sqrt();
+    let distance = typical.max(LEAST_NUDGE * solution.factor.norm(&solution.coefficients));
+    let size = NUDGE * distance.max(f64::MIN_POSITIVE.cbrt()) / (width as f64).sqrt();
     alone.extend(stepper.not_returning(&coefficients, suspects.collect(), solution, size)?);
 
     let near = newton.near(solution);

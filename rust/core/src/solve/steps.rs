@@ -2,7 +2,7 @@
 
 use ndarray::{Array2, ArrayView2, aview1};
 
-use super::{Evaluation, Information, Newton, Objective, Refits, ReplicateScores, Solution, refit};
+use super::{Information, Objective, ReplicateScores, Solution};
 use crate::Result;
 use crate::data::{Column, Rows};
 use crate::design::{LaneReader, Replicates, Weights};
@@ -32,20 +32,15 @@ pub fn condition_weighted(
     })
 }
 
-/// The coefficients whose linear predictor comes nearest to `constant`, with or without an intercept.
-pub fn nearest_constant(
-    matrix: &Matrix,
-    gram: &Gram,
-    constant: f64,
-    executor: Executor,
-) -> Result<Vec<f64>> {
+/// The coefficients whose linear predictor comes nearest to one, with or without an intercept.
+pub fn nearest_constant(matrix: &Matrix, gram: &Gram, executor: Executor) -> Result<Vec<f64>> {
     if let Some(intercept) = matrix.intercept_column() {
         let mut coefficients = vec![0.0; matrix.width()];
-        coefficients[intercept] = constant;
+        coefficients[intercept] = 1.0;
         return Ok(coefficients);
     }
     let factor = Ldl::new(gram.information(matrix).view(), executor, |_, _| true)?;
-    Ok(factor.solve(&gram.totals(matrix)).iter().map(|value| value * constant).collect())
+    Ok(factor.solve(&gram.totals(matrix)))
 }
 
 /// The inverse of the `wanted` information. It takes a pass only if the solver ended on the other.
@@ -63,22 +58,6 @@ pub fn bread(
         objective.evaluate(&solution.coefficients, Weights::Main(weights), wanted, executor)?;
     Ok(Ldl::new(at.information.view(), executor, |column, _| solution.factor.kept[column])?
         .inverse())
-}
-
-/// Solves from a neutral start and its evaluation, and then refits any replicates.
-pub fn solve_from(
-    objective: &dyn Objective,
-    (start, first): (Vec<f64>, Evaluation),
-    reach: Vec<f64>,
-    rows: usize,
-    weights: &Column,
-    replicates: Option<&Replicates>,
-    executor: Executor,
-) -> Result<(Solution, Option<Refits>)> {
-    let newton = Newton::new(objective, &first, reach, rows, executor)?;
-    let solution = newton.solve(objective, Weights::Main(weights), start, first, executor)?;
-    let refits = replicates.map(|all| refit(objective, &newton, &solution, all, executor));
-    Ok((solution, refits.transpose()?))
 }
 
 /// For an objective whose replicates cannot share a pass.

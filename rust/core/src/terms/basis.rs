@@ -20,6 +20,10 @@ const ILL_CONDITIONED: f64 = 1e-5;
 const ALIASED: f64 = 1e-22;
 /// Indicators depend on other columns exactly or not at all, so they need no second look.
 const ALIASED_INDICATOR: f64 = 1e-11;
+/// The share of a column's own sum of squares to which its pivot is known, after rounding.
+const PRECISION: f64 = 1e-13;
+/// Their mean is within about a twentieth of a standard deviation, and any centre is valid.
+const ROWS_FOR_A_CENTRE: usize = 512;
 
 /// How the working columns are made from a model's own.
 #[derive(Clone, Debug, Default)]
@@ -42,10 +46,10 @@ impl Basis {
     /// Centres the numeric columns, if the model has an intercept to absorb the shift.
     pub fn centred(terms: &Terms, rows: &Rows) -> Self {
         let mut basis = Self::identity(terms);
-        if terms.intercept().is_none() {
+        if terms.intercept().is_none() || rows.is_empty() {
             return basis;
         }
-        let (sample, mut values) = (rows.thinned(512), Strip::ZERO);
+        let (sample, mut values) = (rows.thinned(ROWS_FOR_A_CENTRE), Strip::ZERO);
         for term in terms.terms.iter().filter(|t| t.factors.is_empty() && !t.numbers.is_empty()) {
             let mut sum = 0.0;
             for block in sample.all_blocks() {
@@ -115,7 +119,7 @@ pub struct Conditioned<T> {
 
 impl<T> Conditioned<T> {
     /// How far a unit change in each working coefficient moves a typical predictor, in `unit`s.
-    pub fn reach(&self, unit: f64) -> Vec<f64> {
+    pub fn column_sizes(&self, unit: f64) -> Vec<f64> {
         let indicators = self.matrix.indicators();
         let size = |(square, &coefficient): (&f64, &usize)| {
             if indicators[coefficient] { 1.0 } else { (square / self.gram.weight()).abs().sqrt() }
@@ -159,7 +163,7 @@ pub fn condition<T>(
                 if indicators[coefficient] && !replaced { ALIASED_INDICATOR } else { ALIASED };
             // A pivot far below the column's own sum of squares is known only to that precision.
             let known = indicators[coefficient]
-                || 1e-13 * squares[column].abs() <= ALIASED * raw_squares[coefficient];
+                || PRECISION * squares[column].abs() <= ALIASED * raw_squares[coefficient];
             known && pivot.abs() <= noise * raw_squares[coefficient]
         };
         let ldl = Ldl::new(information.view(), executor, |column, pivot| {

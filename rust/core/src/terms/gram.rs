@@ -223,3 +223,31 @@ fn add(gram: &mut Gram, matrix: &Matrix, tile: &Tile, weight: &[f64], score: &[f
         slots[..len].iter().zip(&values.0).for_each(|(&slot, value)| table[slot as usize] += value);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array1, Axis};
+
+    use crate::data::Rows;
+    use crate::parallel::Executor;
+    use crate::solve::condition_weighted;
+    use crate::test_data::{assert_close, column, noise, terms_and_matrix};
+
+    /// With few numbers the products are dot products, and with many a blocked matrix product.
+    #[test]
+    fn the_sums_are_products_of_the_written_out_matrix() {
+        for (numbers, rows) in [(1, 700), (3, 1_001), (20, 777)] {
+            let (terms, x) = terms_and_matrix(rows, numbers);
+            let w = Array1::from(noise(rows, 99)) + 1.5;
+            let picked: Vec<usize> = (0..rows).filter(|row| row % 7 != 3).collect();
+            let own = Rows::Picked(picked.iter().map(|&row| row as u32).collect());
+            let executor = Executor::uninterruptible(2);
+            let found = condition_weighted(&terms, &own, &column(w.to_vec()), executor).unwrap();
+
+            let x = x.select(Axis(0), &picked).dot(&found.matrix.basis.transform(&terms));
+            let weighted = &x.t() * &w.select(Axis(0), &picked);
+            assert_close(found.gram.information(&found.matrix), weighted.dot(&x), 1e-9);
+            assert_close(found.gram.score(&found.matrix), weighted.sum_axis(Axis(1)), 1e-9);
+        }
+    }
+}

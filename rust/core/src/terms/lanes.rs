@@ -13,17 +13,32 @@ pub const RUN: usize = 32;
 /// Rows advanced together, so that their chains of multiply-adds overlap.
 const ROWS: usize = 4;
 
+/// Room for a block of rows, or for a run of rows in every lane.
+pub type Buffer = [Lanes; RUN];
+pub const EMPTY: Buffer = [Lanes::ZERO; RUN];
+
+#[inline(always)]
+pub fn flat(buffer: &Buffer) -> &[f64] {
+    Lanes::flatten(buffer)
+}
+
+#[inline(always)]
+pub fn flat_mut(buffer: &mut Buffer) -> &mut [f64] {
+    Lanes::flatten_mut(buffer)
+}
+
+/// Vectors of one length side by side: for each set of them, their entries. Spare lanes are zero.
+pub fn in_lanes(vectors: &[Vec<f64>]) -> Vec<Vec<Lanes>> {
+    let entry = |set: &[Vec<f64>], k| {
+        Vector(std::array::from_fn(|lane| set.get(lane).map_or(0.0, |own| own[k])))
+    };
+    vectors.chunks(LANES).map(|set| (0..set[0].len()).map(|k| entry(set, k)).collect()).collect()
+}
+
 impl Matrix {
     /// Effects by feature for each set of lanes, from a row of working coefficients per lane.
     pub fn lane_effects(&self, coefficients: ArrayView2<f64>) -> Vec<Vec<Lanes>> {
-        let mut sets =
-            vec![vec![Lanes::ZERO; self.features()]; coefficients.nrows().div_ceil(LANES)];
-        for (lane, row) in coefficients.outer_iter().enumerate() {
-            for (out, effect) in sets[lane / LANES].iter_mut().zip(self.effects(&row.to_vec())) {
-                out[lane % LANES] = effect;
-            }
-        }
-        sets
+        in_lanes(&Vec::from_iter(coefficients.outer_iter().map(|row| self.effects(&row.to_vec()))))
     }
 
     /// A row of totals by working column for each of `count` lanes. `totals` holds the totals by

@@ -13,6 +13,6 @@ pub mod spline;
 
 pub use basis::{Basis, Conditioned, condition};
 pub use gram::Gram;
-pub use lanes::{LANES, Lanes, RUN};
+pub use lanes::{Buffer, EMPTY, LANES, Lanes, RUN, flat, flat_mut, in_lanes};
 pub use layout::{Factor, Term, Terms};
 pub use matrix::{Matrix, Tile};

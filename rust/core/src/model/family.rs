@@ -1,4 +1,4 @@
-use multiversion::multiversion;
+//! Each family's variance function and deviance.
 
 use super::link::Mean;
 use crate::simd::ln;
@@ -73,48 +73,25 @@ impl Family {
     pub fn is_discrete(self) -> bool {
         matches!(self, Family::Binomial | Family::Poisson | Family::NegativeBinomial { .. })
     }
-}
 
-/// a·ln(a/b), which is zero at a = 0.
-#[inline(always)]
-fn relative_entropy(a: f64, b: f64) -> f64 {
-    if a > 0.0 { a * ln(a / b) } else { 0.0 }
-}
-
-/// Writes each row's unit deviance.
-#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
-pub(super) fn deviances(
-    family: Family,
-    y: &[f64],
-    means: &[f64],
-    complements: &[f64],
-    out: &mut [f64],
-) {
-    macro_rules! each_row {
-        (|$y:ident, $mu:ident, $complement:pat_param| $deviance:expr) => {
-            for (((out, &$y), &$mu), &$complement) in
-                out.iter_mut().zip(y).zip(means).zip(complements)
-            {
-                *out = $deviance;
-            }
+    /// The unit deviance. All families share two logarithms, so a loop may compute every branch.
+    #[inline(always)]
+    pub(super) fn deviance(self, y: f64, mean: Mean) -> f64 {
+        let (mu, ratio) = (mean.value, y / mean.value);
+        let (rest, mean_rest) = match self {
+            Family::NegativeBinomial { theta } => (y + theta, mu + theta),
+            _ => (1.0 - y, mean.complement),
         };
-    }
-    match family {
-        Family::Gaussian => each_row!(|y, mu, _| (y - mu) * (y - mu)),
-        Family::Binomial if y.iter().fold(true, |binary, &y| binary & (y * (1.0 - y) == 0.0)) => {
-            each_row!(|y, mu, complement| -2.0 * ln(if y > 0.0 { mu } else { complement }));
+        // Each is a·ln(a/b), which is zero at a = 0.
+        let entropy = if y > 0.0 { y * ln(ratio) } else { 0.0 };
+        let rest_entropy = if rest > 0.0 { rest * ln(rest / mean_rest) } else { 0.0 };
+        match self {
+            Family::Gaussian | Family::Quantile { .. } => (y - mu) * (y - mu),
+            Family::Binomial => 2.0 * (entropy + rest_entropy),
+            Family::Poisson => 2.0 * (entropy - (y - mu)),
+            Family::Gamma => 2.0 * (ratio - 1.0 - ln(ratio)),
+            Family::InverseGaussian => (ratio - 1.0) * (ratio - 1.0) / y,
+            Family::NegativeBinomial { .. } => 2.0 * (entropy - rest_entropy),
         }
-        Family::Binomial => each_row!(|y, mu, complement| {
-            2.0 * (relative_entropy(y, mu) + relative_entropy(1.0 - y, complement))
-        }),
-        Family::Quantile { share, width } => each_row!(|y, mu, _| {
-            (2.0 * share - 1.0) * (y - mu) + ((y - mu) * (y - mu) + width * width).sqrt()
-        }),
-        Family::Poisson => each_row!(|y, mu, _| 2.0 * (relative_entropy(y, mu) - (y - mu))),
-        Family::Gamma => each_row!(|y, mu, _| 2.0 * (y / mu - 1.0 - ln(y / mu))),
-        Family::InverseGaussian => each_row!(|y, mu, _| (y / mu - 1.0) * (y / mu - 1.0) / y),
-        Family::NegativeBinomial { theta } => each_row!(|y, mu, _| {
-            2.0 * (relative_entropy(y, mu) - relative_entropy(y + theta, mu + theta))
-        }),
     }
 }

@@ -4,14 +4,13 @@ use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2, PyReadonlyArray3};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Column, Rows};
 use surveyfit_core::design::{Replicates, ScoreBlock};
+use surveyfit_core::means::{Mapping, Scenarios};
 use surveyfit_core::memory::require_room;
-use surveyfit_core::outcomes::{self, Categorical, CategoricalScores, Classes, Mapping, Scenarios};
-use surveyfit_core::terms::{Matrix, Terms};
+use surveyfit_core::terms::Matrix;
 
 use crate::convert::{Arg, FromPython, Record, field, record, unknown};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
-use crate::solve::{evaluation_record, fit_record};
 
 impl FromPython for Mapping {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
@@ -21,17 +20,6 @@ impl FromPython for Mapping {
             "multinomial" => Mapping::Multinomial { classes },
             "ordinal" => Mapping::Ordinal { link, classes },
             other => return unknown(other),
-        })
-    }
-}
-
-impl FromPython for Classes {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Classes {
-            values: field(object, "values")?,
-            mapping: field(object, "mapping")?,
-            offsets: field(object, "offsets")?,
-            rows: field(object, "rows")?,
         })
     }
 }
@@ -50,62 +38,6 @@ pub fn apply_mapping<'py>(
     record!(py, means = means.into_pyarray(py), slopes = slopes.into_pyarray(py))
 }
 
-#[pyfunction]
-pub fn fit_categorical(
-    py: Python,
-    terms: Arg<Terms>,
-    outcome: Arg<Classes>,
-    intercepts: Arg<Vec<f64>>,
-    weights: Arg<Column>,
-    replicates: Arg<Option<Replicates>>,
-) -> Record {
-    let fit = run(py, |executor| {
-        outcomes::fit(
-            &terms.0,
-            outcome.0,
-            &intercepts.0,
-            &weights.0,
-            replicates.0.as_ref(),
-            executor,
-        )
-    })?;
-    fit_record(py, fit, |model| &model.matrix)
-}
-
-/// A multinomial or ordinal model in a known working basis.
-#[pyclass(name = "Categorical", module = "surveyfit._core", frozen)]
-pub struct PyCategorical(Arc<Categorical>);
-
-#[pymethods]
-impl PyCategorical {
-    #[new]
-    fn new(matrix: Arg<Matrix>, outcome: Arg<Classes>) -> Self {
-        Self(Arc::new(Categorical::new(matrix.0, outcome.0)))
-    }
-
-    fn places(&self) -> Vec<Vec<(usize, f64)>> {
-        self.0.places().to_vec()
-    }
-
-    fn scores(&self, coefficients: Arg<Vec<f64>>, weights: Arg<Column>) -> PyScoreBlock {
-        PyScoreBlock::new(
-            CategoricalScores::new(self.0.clone(), &coefficients.0),
-            self.0.outcome.rows.clone(),
-            Some(weights.0),
-        )
-    }
-
-    fn evaluate<'py>(
-        &self,
-        py: Python<'py>,
-        coefficients: Arg<Vec<f64>>,
-        weights: Arg<Column>,
-        observed: bool,
-    ) -> Record<'py> {
-        evaluation_record(py, &*self.0, &coefficients.0, &weights.0, observed)
-    }
-}
-
 #[pyclass(name = "Scenarios", module = "surveyfit._core", frozen)]
 pub struct PyScenarios(Arc<Scenarios>);
 
@@ -115,17 +47,10 @@ impl PyScenarios {
     fn new(
         matrix: Arg<Matrix>,
         mapping: Arg<Mapping>,
-        offset: Arg<Option<Column>>,
-        factor: Arg<Option<Column>>,
+        offsets: Arg<Vec<Option<Column>>>,
         coefficients: PyReadonlyArray3<f64>,
     ) -> Self {
-        Self(Arc::new(Scenarios::new(
-            matrix.0,
-            mapping.0,
-            offset.0,
-            factor.0,
-            coefficients.as_array(),
-        )))
+        Self(Arc::new(Scenarios::new(matrix.0, mapping.0, offsets.0, coefficients.as_array())))
     }
 
     fn totals<'py>(&self, py: Python<'py>, rows: Arg<Rows>, weights: Arg<Column>) -> Record<'py> {

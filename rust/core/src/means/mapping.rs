@@ -3,23 +3,8 @@
 use multiversion::multiversion;
 use ndarray::{Array2, Array3, ArrayView2};
 
-use crate::glm::{Link, with_constant_link};
-use crate::simd::exp;
-use crate::terms::{LANES, Lanes, RUN};
-
-/// Room for a block of rows, or for a run of rows in every lane.
-pub(super) type Buffer = [Lanes; RUN];
-pub(super) const EMPTY: Buffer = [Lanes::ZERO; RUN];
-
-#[inline(always)]
-pub(super) fn flat(buffer: &Buffer) -> &[f64] {
-    Lanes::flatten(buffer)
-}
-
-#[inline(always)]
-pub(super) fn flat_mut(buffer: &mut Buffer) -> &mut [f64] {
-    Lanes::flatten_mut(buffer)
-}
+use crate::model::{Link, softmax, with_constant_link};
+use crate::terms::{Buffer, EMPTY, LANES, RUN, flat, flat_mut};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mapping {
@@ -100,7 +85,11 @@ impl Means {
     pub fn compute(&mut self, len: usize) {
         self.len = len.min(RUN * LANES);
         match self.mapping {
-            Mapping::Multinomial { .. } => softmax(self),
+            Mapping::Multinomial { .. } => {
+                let (first, others) = self.means.split_first_mut().expect("classes");
+                others.copy_from_slice(&self.eta);
+                softmax(others, &mut flat_mut(first)[..self.len]);
+            }
             Mapping::Single(link) | Mapping::Ordinal { link, .. } => invert_links(self, link),
         }
     }
@@ -120,24 +109,43 @@ impl Means {
                 .for_each(|(out, density)| *out = sign * density);
         }
     }
-}
 
-#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
-fn softmax(work: &mut Means) {
-    let len = work.len;
-    let scale = &mut flat_mut(&mut work.spare)[..len];
-    scale.fill(1.0);
-    for (eta, odds) in work.eta.iter().zip(&mut work.means[1..]) {
-        for ((odds, sum), eta) in flat_mut(odds).iter_mut().zip(&mut *scale).zip(flat(eta)) {
-            // The clamp keeps the sum finite and every chance above zero.
-            *odds = exp(eta.clamp(-330.0, 330.0));
-            *sum += *odds;
+    /// Writes each mean's rate of change, Σₖ tₖ ∂μ/∂ηₖ, as the predictors move by `tangents`.
+    #[inline(always)]
+    pub fn rates(&self, tangents: &[Buffer], out: &mut [Buffer]) {
+        let mut slopes = EMPTY;
+        for (mean, rates) in out.iter_mut().map(flat_mut).enumerate() {
+            for (rate, value) in rates.iter_mut().zip(flat(&self.means[mean])) {
+                *rate = if value.is_nan() { f64::NAN } else { 0.0 };
+            }
+            for (predictor, tangents) in tangents.iter().enumerate() {
+                self.slope(mean, predictor, &mut slopes);
+                let terms = flat(&slopes).iter().zip(flat(tangents));
+                rates.iter_mut().zip(terms).for_each(|(rate, (slope, t))| *rate += slope * t);
+            }
         }
     }
-    scale.iter_mut().for_each(|sum| *sum = 1.0 / *sum);
-    flat_mut(&mut work.means[0])[..len].fill(1.0);
-    for means in &mut work.means {
-        flat_mut(means).iter_mut().zip(&*scale).for_each(|(mean, scale)| *mean *= scale);
+
+    /// Writes the derivative of one of those `rates` in one predictor, whose tangent is given.
+    #[inline(always)]
+    pub fn rate_slope(
+        &self,
+        rates: &[Buffer],
+        mean: usize,
+        predictor: usize,
+        tangent: &Buffer,
+        out: &mut Buffer,
+    ) {
+        let (own, next) = (f64::from(mean == predictor), f64::from(mean == predictor + 1));
+        let out = flat_mut(out)[..self.len].iter_mut().enumerate();
+        if let Mapping::Multinomial { .. } = self.mapping {
+            let [p, rate] = [&self.means[mean], &rates[mean]].map(flat);
+            let [q, other_rate] = [&self.means[predictor + 1], &rates[predictor + 1]].map(flat);
+            out.for_each(|(k, out)| *out = rate[k] * (next - q[k]) - p[k] * other_rate[k]);
+        } else {
+            let [bends, tangent] = [&self.bends[predictor], tangent].map(flat);
+            out.for_each(|(k, out)| *out = (own - next) * bends[k] * tangent[k]);
+        }
     }
 }
 

@@ -7,21 +7,22 @@ use multiversion::multiversion;
 use ndarray::{Array2, Array4, ArrayView3, Axis, s};
 
 use super::Mapping;
-use super::mapping::{Buffer, EMPTY, Means, flat_mut};
+use super::mapping::Means;
 use crate::Result;
 use crate::data::{Block, Column, Rows};
 use crate::design::{Filler, LaneReader, Replicates, Scores};
 use crate::memory::zeros;
 use crate::parallel::Executor;
 use crate::simd::{Strip, Vector, vectorise_within_rows};
-use crate::terms::{LANES, Lanes, Matrix, RUN, Tile};
+use crate::terms::{Buffer, EMPTY, LANES, Lanes, Matrix, RUN, Tile, flat_mut};
 
+/// With twice the mapping's predictors, the second half are the derivatives of the first by some
+/// variable, and "means" below stands for the means' derivatives by it.
 pub struct Scenarios {
     matrix: Matrix,
     mapping: Mapping,
-    offset: Option<Column>,
-    /// Multiplies every mean of a row.
-    factor: Option<Column>,
+    /// For each half of the predictors.
+    offsets: Vec<Option<Column>>,
     count: usize,
     /// By predictor, set of lanes and feature.
     effects: Vec<Vec<Vec<Lanes>>>,
@@ -30,35 +31,46 @@ pub struct Scenarios {
 struct Workspace<'a> {
     scenarios: &'a Scenarios,
     tile: Tile,
-    offset: Strip,
-    /// The factor, times any weights.
-    scale: Strip,
+    offsets: [Strip; 2],
     rows: Means,
+    /// The second half of the predictors, and the means' derivatives; or nothing.
+    tangents: Vec<Buffer>,
+    rates: Vec<Buffer>,
 }
 
 impl Workspace<'_> {
-    fn load(&mut self, block: Block, weights: Option<&Column>) {
+    fn load(&mut self, block: Block) {
         self.scenarios.matrix.load(block, &mut self.tile);
-        if let Some(offset) = &self.scenarios.offset {
-            offset.read(block, &mut self.offset.0);
-        }
-        self.scale.fill(1.0);
-        for column in self.scenarios.factor.iter().chain(weights) {
-            let mut values = Strip::ZERO;
-            column.read(block, &mut values.0);
-            self.scale.iter_mut().zip(&values.0).for_each(|(scale, value)| *scale *= value);
+        for (column, out) in self.scenarios.offsets.iter().zip(&mut self.offsets) {
+            column.iter().for_each(|column| column.read(block, &mut out.0));
         }
     }
 
     #[inline(always)]
     fn compute(&mut self, set: usize, first: usize, len: usize) {
-        for (eta, effects) in self.rows.eta.iter_mut().zip(&self.scenarios.effects) {
-            self.scenarios.matrix.predict_lanes(&self.tile, first, &effects[set], eta);
-            if self.scenarios.offset.is_some() {
-                Lanes::add_by_row(eta, &self.offset[first..]);
+        let (Scenarios { matrix, offsets, effects, .. }, half) =
+            (self.scenarios, self.rows.eta.len());
+        for (k, eta) in self.rows.eta.iter_mut().chain(&mut self.tangents).enumerate() {
+            matrix.predict_lanes(&self.tile, first, &effects[k][set], eta);
+            if offsets[k / half].is_some() {
+                Lanes::add_by_row(eta, &self.offsets[k / half][first..]);
             }
         }
         self.rows.compute(len * LANES);
+        self.rows.rates(&self.tangents, &mut self.rates);
+    }
+
+    #[inline(always)]
+    fn means(&mut self) -> &mut [Buffer] {
+        if self.rates.is_empty() { &mut self.rows.means } else { &mut self.rates }
+    }
+
+    #[inline(always)]
+    fn slope(&self, mean: usize, predictor: usize, out: &mut Buffer) {
+        match self.tangents.get(predictor) {
+            Some(tangent) => self.rows.rate_slope(&self.rates, mean, predictor, tangent, out),
+            None => self.rows.slope(mean, predictor - self.tangents.len(), out),
+        }
     }
 }
 
@@ -67,21 +79,22 @@ impl Scenarios {
     pub fn new(
         matrix: Matrix,
         mapping: Mapping,
-        offset: Option<Column>,
-        factor: Option<Column>,
+        offsets: Vec<Option<Column>>,
         coefficients: ArrayView3<f64>,
     ) -> Self {
         let effects = coefficients.axis_iter(Axis(1)).map(|own| matrix.lane_effects(own)).collect();
-        Self { matrix, mapping, offset, factor, count: coefficients.len_of(Axis(0)), effects }
+        Self { matrix, mapping, offsets, count: coefficients.len_of(Axis(0)), effects }
     }
 
     fn workspace(&self) -> Workspace<'_> {
+        let tangents = self.effects.len() - self.mapping.predictors();
         Workspace {
             scenarios: self,
             tile: self.matrix.tile(),
-            offset: Strip::ZERO,
-            scale: Strip::ZERO,
+            offsets: [Strip::ZERO; 2],
             rows: Means::new(self.mapping),
+            tangents: vec![EMPTY; tangents],
+            rates: vec![EMPTY; if tangents > 0 { self.mapping.means() } else { 0 }],
         }
     }
 
@@ -94,15 +107,17 @@ impl Scenarios {
         executor: Executor,
     ) -> Result<(Array2<f64>, Array4<f64>)> {
         let means = self.mapping.means();
-        let predictors = self.mapping.predictors();
+        let predictors = self.effects.len();
         let features = self.matrix.features();
         let (sets, per_set) = (self.count.div_ceil(LANES), means * (1 + predictors * features));
         let sums = executor.summarise(rows, sets * per_set * LANES, |blocks| {
             let (mut sums, mut work) = (vec![Lanes::ZERO; sets * per_set], self.workspace());
+            let mut own = Strip::ZERO;
             for block in blocks {
-                work.load(block, Some(weights));
+                work.load(block);
+                weights.read(block, &mut own.0);
                 for (set, sums) in sums.chunks_exact_mut(per_set).enumerate() {
-                    add_totals(&mut work, set, block.len(), sums);
+                    add_totals(&mut work, set, &own[..block.len()], sums);
                 }
             }
             sums
@@ -135,7 +150,7 @@ impl Scenarios {
             let mut work = self.workspace();
             move |block, lanes: &mut LaneReader, sums: &mut [Lanes]| {
                 if lanes.set() == 0 {
-                    work.load(block, None);
+                    work.load(block);
                 }
                 add_replicate_totals(&mut work, lanes, sums);
             }
@@ -157,25 +172,20 @@ fn add_rows(values: &[Lanes], scales: &[f64], sum: &mut Lanes) {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
-fn add_totals(work: &mut Workspace, set: usize, rows: usize, sums: &mut [Lanes]) {
+fn add_totals(work: &mut Workspace, set: usize, weights: &[f64], sums: &mut [Lanes]) {
     let (matrix, mapping) = (&work.scenarios.matrix, work.scenarios.mapping);
     let (totals, tables) = sums.split_at_mut(mapping.means());
     let mut slopes: Buffer = EMPTY;
-    for first in (0..rows).step_by(RUN) {
-        let len = RUN.min(rows - first);
+    let predictors = work.scenarios.effects.len();
+    for (first, scales) in (0..).step_by(RUN).zip(weights.chunks(RUN)) {
+        let len = scales.len();
         work.compute(set, first, len);
-        let scales = &work.scale[first..first + len];
-        work.rows
-            .means
+        work.means()
             .iter()
             .zip(&mut *totals)
             .for_each(|(means, total)| add_rows(means, scales, total));
         for (table, sums) in tables.chunks_exact_mut(matrix.features()).enumerate() {
-            work.rows.slope(
-                table / mapping.predictors(),
-                table % mapping.predictors(),
-                &mut slopes,
-            );
+            work.slope(table / predictors, table % predictors, &mut slopes);
             for (slopes, &scale) in slopes.iter_mut().zip(scales) {
                 vectorise_within_rows();
                 *slopes = Vector(std::array::from_fn(|lane| slopes[lane] * scale));
@@ -191,12 +201,12 @@ fn add_replicate_totals(work: &mut Workspace, lanes: &mut LaneReader, sums: &mut
     for first in lanes.runs() {
         let weights = lanes.run(first);
         work.compute(set, first, weights.len());
-        for (means, sum) in work.rows.means.iter_mut().zip(&mut *sums) {
+        for (means, sum) in work.means().iter_mut().zip(&mut *sums) {
             flat_mut(means)
                 .iter_mut()
                 .zip(Lanes::flatten(weights))
                 .for_each(|(mean, weight)| *mean *= weight);
-            add_rows(&means[..weights.len()], &work.scale[first..], sum);
+            add_rows(&means[..weights.len()], &[1.0; RUN], sum);
         }
     }
 }
@@ -214,18 +224,18 @@ impl Scores for Scenarios {
     fn filler(&self, offset: u32) -> Filler<'_> {
         let (mut work, means) = (self.workspace(), self.mapping.means());
         Box::new(move |block, slots| {
-            work.load(block, None);
+            work.load(block);
             (offset..).zip(&mut *slots).for_each(|(column, slot)| slot.columns.fill(column));
             for (set, slots) in slots.chunks_mut(LANES * means).enumerate() {
                 for first in (0..block.len()).step_by(RUN) {
                     compute(&mut work, set, first, RUN.min(block.len() - first));
                     for (place, slot) in slots.iter_mut().enumerate() {
-                        let rows = work.rows.means[place % means].iter().zip(&work.scale[first..]);
+                        let rows = work.means()[place % means].iter();
                         let lane = place / means;
                         slot.values[first..]
                             .iter_mut()
                             .zip(rows)
-                            .for_each(|(out, (row, scale))| *out = row[lane] * scale);
+                            .for_each(|(out, row)| *out = row[lane]);
                     }
                 }
             }

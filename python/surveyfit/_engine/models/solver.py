@@ -1,0 +1,113 @@
+"""A model's passes over its rows, whether those are in memory or streamed."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from surveyfit import _core, _kernels
+from surveyfit._data.batches import by_batch, recipes_in, summed, without_rows
+from surveyfit._data.kept import kept
+from surveyfit._data.terms import KernelMatrix, KernelTerms
+from surveyfit._design.replicates import Replicates
+from surveyfit._engine.models.families import LINEAR, Quantity, Response
+from surveyfit._engine.models.likelihood import Likelihood, Outcome
+from surveyfit._engine.models.solution import Solution
+from surveyfit._errors import SurveyError
+from surveyfit._types import Floats, Rows
+
+_REMEDIES = {
+    "no_valid_start": "Use a link that suits the outcome's range, or add an intercept.",
+    "overflow": "Rescale the variables with very large values.",
+}
+
+
+@dataclass(frozen=True)
+class Passes:
+    matrix: KernelMatrix
+    outcome: Outcome
+    rows: Rows
+    weights: Floats
+    active: Sequence[int] = ()
+    """The working columns that a Cox model's baseline does not absorb."""
+
+    def scores(self, working: Floats) -> _core.ScoreBlock:
+        """The terms of the estimating equations."""
+        return _kernels.lazy_scores(Passes._scores, self, working)
+
+    def evaluate(self, working: Floats, observed: bool = False) -> tuple[float, Floats, Floats]:
+        """The deviance, score and information."""
+        parts = list(by_batch(Passes._evaluate, self, working, observed))
+        score, information = (
+            np.sum([p.score for p in parts], 0),
+            np.sum([p.information for p in parts], 0),
+        )
+        return sum(part.deviance for part in parts), score, information
+
+    def row_values(self, working: Floats, response: Response, quantity: Quantity) -> Floats:
+        """For rows in memory."""
+        return self._kernel().row_values(working, response, quantity)
+
+    def _kernel(self) -> _core.Model:
+        return _core.Model(self.matrix, self.outcome, self.rows, self.weights, self.active)
+
+    def _scores(self, working: Floats) -> _core.ScoreBlock:
+        return self._kernel().scores(working)
+
+    def _evaluate(self, working: Floats, observed: bool) -> "_core.Evaluation":
+        return self._kernel().evaluate(working, observed)
+
+    def _answer(self, request: object, replicates: Replicates | None) -> Floats:
+        return self._kernel().answer(request, replicates)
+
+
+def solve(
+    subject: str,
+    terms: KernelTerms,
+    outcome: Outcome,
+    rows: Rows,
+    weights: Floats,
+    replicates: Replicates | None = None,
+    refinements: Sequence[Likelihood] = (),
+) -> Solution:
+    """`refinements` are further likelihoods, each fitted from the solution of the one before."""
+    streamed = None
+    if recipes_in(rows):
+        streamed = _streamed(Passes(KernelMatrix(terms), outcome, rows, weights), replicates)
+        terms, outcome, rows, weights, replicates = without_rows(
+            (terms, outcome, rows, weights, replicates)
+        )
+    with solver_errors(subject, outcome.likelihood.remedy):
+        found = _core.fit_model(terms, outcome, rows, weights, replicates, refinements, streamed)
+    if not found.basis.kept:
+        raise SurveyError(f"{subject} has only columns of zeros. Add a term.")
+    return outcome.likelihood.solution(found)
+
+
+@contextmanager
+def solver_errors(subject: str, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except _core.KernelError as error:
+        cause, message = error.args
+        advice = _REMEDIES.get(cause, remedy)
+        raise SurveyError(f"{subject} did not converge ({message}). {advice}") from None
+
+
+def _streamed(passes: Passes, replicates: Replicates | None) -> "partial[Floats]":
+    # A linear model takes so few passes that writing its columns to disk would not pay.
+    if passes.outcome.likelihood != LINEAR:
+        (passes, replicates), rows = kept((replace(passes, rows=0), replicates), passes.rows)
+        passes = replace(passes, rows=rows)
+    return partial(_sum_over_batches, passes, replicates)
+
+
+def _sum_over_batches(
+    passes: Passes, replicates: Replicates | None, basis: "_core.Basis", request: object
+) -> Floats:
+    in_basis = replace(passes, matrix=replace(passes.matrix, basis=basis))
+    # Eighty columns of weights are read only by the passes that need them.
+    needs_replicates = hasattr(request, "chosen") or getattr(request, "replicate", None) is not None
+    return summed(Passes._answer, in_basis, request, replicates if needs_replicates else None)
