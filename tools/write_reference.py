@@ -33,7 +33,7 @@ def members(owner: type) -> Iterator[str]:
         if not name.startswith("_") and (inspect.isfunction(item) or isinstance(item, property)):
             call = name if isinstance(item, property) else signature(name, item)
             summary = " ".join((item.__doc__ or "").split("\n\n")[0].split())
-            yield f"- `.{call}`{f': {summary}' * bool(summary)}"
+            yield f"- `.{call}`" + (f": {summary}" if summary else "")
 
 
 def entry(name: str, item: Any) -> str:
@@ -49,6 +49,11 @@ def descendants(base: type) -> Iterator[type]:
         yield from descendants(child)
 
 
+def is_called(item: Any) -> bool:
+    """Results are exported only for annotations, so their constructors are not shown."""
+    return not (inspect.ismodule(item) or (inspect.isclass(item) and issubclass(item, Result)))
+
+
 def reference() -> str:
     parts = ["# Reference", "`tools/write_reference.py` writes this page from the docstrings."]
     for title, module in (
@@ -58,9 +63,14 @@ def reference() -> str:
         ("presets.", sf.presets),
     ):
         items = ((name, getattr(module, name)) for name in module.__all__)
-        parts.append(f"## surveyfit{f'.{title[:-1]}' * bool(title)}")
-        parts += [entry(title + name, item) for name, item in items if not inspect.ismodule(item)]
+        parts.append(f"## surveyfit.{title}".rstrip("."))
+        parts += [entry(title + name, item) for name, item in items if is_called(item)]
     parts += ["## Every design", "\n".join(members(sf.Design.__mro__[1])), "## Results"]
+    exported = [kind for kind in descendants(Result) if kind.__name__ in sf.__all__]
+    names = ", ".join(f"`sf.{kind.__name__}`" for kind in exported)
+    parts.append(
+        f"Analyses return these, and nothing else builds them. For annotations, use {names}."
+    )
     for kind in descendants(Result):
         if own := "\n".join(members(kind)):
             parent = "" if kind is Result else f" It has all that `{kind.__mro__[1].__name__}` has."

@@ -11,9 +11,11 @@ from ._descriptive.proportions import proportion as proportion
 from ._descriptive.quantiles import quantile as quantile
 from ._design.replicate_design import ReplicateDesign as ReplicateDesign
 from ._design.sampling_design import Design as Design
+from ._display.result import Table as Table
 from ._durations.kaplan_meier import kaplan_meier as kaplan_meier
 from ._durations.regression import cox as cox
 from ._durations.regression import survival_regression as survival_regression
+from ._engine.inference.fit import Fit as Fit
 from ._errors import SurveyError as SurveyError
 from ._errors import SurveyWarning as SurveyWarning
 from ._files.reading import read as read
@@ -32,8 +34,12 @@ from ._regression.censored import interval_regression as interval_regression
 from ._regression.censored import tobit as tobit
 from ._regression.comparison import compare as compare
 from ._regression.glm import glm as glm
+from ._regression.glm_fit import GlmFit as GlmFit
 from ._regression.weight_model import WeightModel as WeightModel
+from ._results.estimates import Estimates as Estimates
 from ._results.pooling import pool as pool
+from ._results.tests import Tests as Tests
+from ._smoothing.curves import Curves as Curves
 from ._smoothing.density import density as density
 from ._smoothing.plug_in import plug_in_smooth as plug_in_smooth
 from ._smoothing.quantile_smooth import quantile_smooth as quantile_smooth

@@ -98,3 +98,16 @@ def test_results_are_immutable_and_can_be_pickled(name):
     assert copy.fitted().equals(fit.fitted())
     with pytest.raises(ValueError, match="read-only"):
         fit.coef[0] = 0
+
+
+def test_results_are_of_the_exported_classes():
+    fit = sf.glm(design(), "y ~ x")
+    returned = {
+        sf.Estimates: sf.mean(design(), "y"),
+        sf.Fit: sf.tobit(design(), "y ~ x", lower=0),
+        sf.GlmFit: fit,
+        sf.Tests: fit.test("x"),
+        sf.Table: design().weight_summary(),
+        sf.Curves: sf.density(design(), "x", at=[0.0]),
+    }
+    assert all(isinstance(result, kind) for kind, result in returned.items())

@@ -112,7 +112,7 @@ def draw_coefficients(
         ax.xaxis.set_major_locator(wide if high > 10 * low else MaxNLocator(6))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.axvline(float(ratios), color="0.5", linewidth=0.8, zorder=0)
+    ax.axvline(1.0 if ratios else 0.0, color="0.5", linewidth=0.8, zorder=0)
     return ax
 
 

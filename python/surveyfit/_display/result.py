@@ -51,7 +51,10 @@ def read_only(values: Floats) -> Floats:
 
 
 class Table(Result):
-    """A result that is just its table."""
+    """A result that is just its table.
+
+    `design.weight_summary` returns one, for example. Do not construct it.
+    """
 
     def __init__(self, table: pl.DataFrame, keys: int, heading: Heading) -> None:
         self._table, self._key_count, self._heading = table, keys, heading

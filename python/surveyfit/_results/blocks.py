@@ -61,7 +61,8 @@ class GroupEstimates:
 
     def moved_to(self, estimates: Floats) -> "GroupEstimates":
         """The same errors about other estimates, as the delta method gives. Nulls stay null."""
-        estimates, uncertainty = estimates + 0 * self.estimates, self.uncertainty
+        estimates = np.where(np.isfinite(self.estimates), estimates, np.nan)
+        uncertainty = self.uncertainty
         if isinstance(uncertainty, Replicated):
             by_replicate = uncertainty.by_replicate - self.estimates + estimates
             uncertainty = Replicated(uncertainty.replicates, estimates, by_replicate)

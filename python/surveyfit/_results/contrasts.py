@@ -14,6 +14,12 @@ from surveyfit._errors import SurveyError, nearest
 from surveyfit._memory import require_room
 from surveyfit._types import Floats
 
+# Steps are small beside the estimate, so they stay inside a logarithm's domain, and beside its
+# error, over which the delta method already takes the function as linear.
+_STEP = 1e-3
+# Relative to the estimate. A smaller difference would keep under ten digits.
+_LEAST_STEP = 1e-6
+
 
 @dataclass(frozen=True)
 class Contrast:
@@ -75,14 +81,15 @@ def _smooth(given: Callable[[Floats], Any], estimates: Floats, errors: Floats) -
         down[position] -= step
         return (function(up) - function(down)) / float(up[position] - down[position])
 
-    # Steps are small beside the estimate, so they stay inside a logarithm's domain, and beside
-    # its error, over which the delta method already takes the function as linear.
     sizes, spreads = np.abs(estimates), np.nan_to_num(errors)
-    steps = np.maximum(1e-3 * np.minimum(sizes, spreads), 1e-6 * np.maximum(sizes, 1e-2 * spreads))
+    steps = np.maximum(
+        _STEP * np.minimum(sizes, spreads), _LEAST_STEP * np.maximum(sizes, spreads / 100)
+    )
     shape = len(function(estimates)), len(estimates)
     require_room([*shape, 3], f"The derivatives of {shape[0]:,} contrasts")
     jacobian = np.zeros(shape)
     for position in np.flatnonzero(~np.isnan(estimates)).tolist():
-        step = steps[position] or 1e-6
+        step = steps[position] or _LEAST_STEP
+        # Richardson's extrapolation cancels the error in the square of the step.
         jacobian[:, position] = (4 * slope(position, step / 2) - slope(position, step)) / 3
     return Contrast(function, jacobian)

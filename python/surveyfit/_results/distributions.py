@@ -10,6 +10,11 @@ import numpy as np
 from surveyfit._results.student import two_sided_quantile, two_sided_tail
 from surveyfit._types import Floats
 
+# Beside its mean, a statistic so small that its p-value rounds to 1.
+_NO_STATISTIC = 1e-100
+# On so many degrees of freedom, χ²ₘ/m is as good as constant.
+_ENDLESS_DF = 1e9
+
 
 def special() -> Any:
     import scipy.special
@@ -58,9 +63,11 @@ def mixture_p_value(statistic: float, weights: Floats, denominator_df: float) ->
     """
     from scipy.optimize import brentq
 
-    if not (denominator_df > 0 and weights.sum() > 0 and statistic > 1e-100 * weights.sum()):
-        return 1.0 if denominator_df > 0 and weights.sum() > 0 and statistic >= 0 else np.nan
-    m = min(denominator_df, 1e9)
+    if not (denominator_df > 0 and weights.sum() > 0 and statistic >= 0):
+        return np.nan
+    if statistic <= _NO_STATISTIC * weights.sum():
+        return 1.0
+    m = min(denominator_df, _ENDLESS_DF)
     slopes = 2 * np.append(weights, -statistic / m) / weights.max()
     halves = np.append(np.full(len(weights), 0.5), m / 2)
     centre = brentq(

@@ -35,6 +35,8 @@ FEW_PSUS = (
     "error is unreliable and the interval too narrow. Merge sparse levels, widen the domain or "
     "trim the weights."
 )
+# Relative to its estimate, an error that is only the rounding of a zero.
+_NO_ERROR = 1e-12
 # The facts that say how an analysis was done, and not what it found in the data.
 _SETTINGS = ("Design", "Weighting", "Variance", "Covariates", "Baseline strata")
 
@@ -72,7 +74,10 @@ def exponentiated(table: pl.DataFrame) -> pl.DataFrame:
 
 
 class Estimates(Result):
-    """A table of estimates, their covariance, and contrasts between them."""
+    """A table of estimates, their covariance, and contrasts between them.
+
+    `mean`, `gini`, `pool`, `.contrast` and most other analyses return one. Do not construct it.
+    """
 
     _tests_zero = False
     """Whether the table tests each estimate against zero."""
@@ -143,9 +148,8 @@ class Estimates(Result):
         domains = own.union([each if each.any() else involved.any(axis=0) for each in involved])
         # Whatever the estimates lose to the model's rank, their contrast loses too.
         lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)
-        several = len(estimates) > 1
         estimation = Estimation(
-            [pl.Series("contrast", np.arange(len(estimates)))] * several,
+            [pl.Series("contrast", np.arange(len(estimates)))] if len(estimates) > 1 else [],
             estimates,
             self._estimation.uncertainty.transformed(read.function, read.jacobian),
             domains,
@@ -262,7 +266,9 @@ class Estimates(Result):
             domains, sizes = self._estimation.domains, np.abs(self._estimates)
             varying = ~(unmeasured | self._constant)
             unmeasured = unmeasured | (
-                varying & domains.within_one_first_stage_unit() & (self._errors <= 1e-12 * sizes)
+                varying
+                & domains.within_one_first_stage_unit()
+                & (self._errors <= _NO_ERROR * sizes)
             )
             unmeasured |= domains.unmoved(varying & (self._errors <= ROUNDING * sizes))
             report(

@@ -18,6 +18,8 @@ from surveyfit._types import Floats
 
 # From here up, both asymptotic series are exact to rounding.
 _LARGE = 12
+# The error that Newton's method leaves is about the square of its last step.
+_LAST_STEP = 1e-8
 # The power series is used for x below 1/e, where this many terms leave less than 1e-17.
 _POWERS = np.arange(40.0)
 # Student's t is then the normal to rounding, as far out as a tail can be represented.
@@ -132,7 +134,7 @@ def _search(tail: float, df: Floats) -> Floats:
     """Newton's method on the log of the tail, which is convex in u and nearly straight."""
     a = np.minimum(df, _MOST_DF, dtype=float) / 2
     if tail >= 1:
-        return 0 * a
+        return np.where(np.isnan(a), np.nan, 0.0)
     with np.errstate(all="ignore"):
         target = tail / (scale := _inverse_beta(a))
         # Two lower bounds, from which the steps can only rise: the density is highest at the
@@ -144,8 +146,7 @@ def _search(tail: float, df: Floats) -> Floats:
             integral = _tail_integral(a, u)
             step = np.log(integral / target) * integral * np.exp(a * u) * np.sqrt(-np.expm1(-u))
             u = np.where(is_open, u + np.maximum(step, 0), u)
-            # The error left is about the square of the last step.
-            is_open &= step > 1e-8 * u
+            is_open &= step > _LAST_STEP * u
             if not is_open.any():
                 break
         return np.sqrt(-2 * a * np.expm1(-u)) * np.exp(u / 2)

@@ -16,6 +16,8 @@ from surveyfit._types import Floats
 
 T = TypeVar("T")
 
+_EFFECTS_SHOWN = 8
+# An eigenvalue below this share of the largest is the rounding of a zero.
 _SINGULAR = 1e-11
 # Half as much again as the nominal 5%: the upper end of Bradley's liberal criterion.
 _LARGEST_SIZE = 0.075
@@ -132,7 +134,10 @@ def not_a_unit_test(function: T) -> T:
 
 
 class Tests(Result):
-    """A row for each test. The statistic is on the scale of an F."""
+    """A row for each test. The statistic is on the scale of an F.
+
+    `goodness_of_fit` and the `.test` of a fit or a table return one. Do not construct it.
+    """
 
     __test__ = False
     COLUMNS = ("statistic", "df", "denominator_df", "p_value")
@@ -151,9 +156,9 @@ class Tests(Result):
                 notes.warn(f"For ({name}): {outcome.caution}" if name else outcome.caution)
         effects = outcomes[0].design_effects
         if len(outcomes) == 1 and effects is not None and len(effects):
-            shown = ", ".join(f"{effect:.3g}" for effect in effects[:8]) + ", ..." * (
-                len(effects) > 8
-            )
+            shown = ", ".join(f"{effect:.3g}" for effect in effects[:_EFFECTS_SHOWN])
+            if len(effects) > _EFFECTS_SHOWN:
+                shown += ", ..."
             facts = facts | {"Design effects": shown}
         self._heading = Heading(title, facts, tuple(notes))
 

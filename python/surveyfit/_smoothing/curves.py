@@ -45,7 +45,10 @@ def position_label(name: str, points: Floats) -> pl.Series:
 
 
 class Curves(Estimates):
-    """A curve for each group, with a row for each point."""
+    """A curve for each group, with a row for each point.
+
+    `smooth`, `density`, `quantile_smooth` and `plug_in_smooth` return one. Do not construct it.
+    """
 
     _NO_ESTIMATE = (
         "There are too few distinct values near {}, so the curve is null there. Smooth more, or "
