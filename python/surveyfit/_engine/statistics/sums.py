@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from surveyfit import _core, _kernels
 from surveyfit._arguments import as_list
@@ -83,7 +82,7 @@ def find_sums(sample: AnalysisRows, statistics: Sequence[OfTotals], by: By = Non
     firsts = [_means_needed(each) or each.measures for each in statistics]
     if as_list(by) and recipes_in(sample.rows) and all(map(_need_no_groups, firsts)):
         wanted = [(each.measures, first) for each, first in zip(statistics, firsts, strict=True)]
-        arguments = sample.rows, sample.weights, wanted
+        arguments = sample.rows, sample.weighted, sample.weights, wanted
         groups, found = Groups.with_sums(sample.data, by, _sums_of_batch, *arguments)
         samples = [with_known(replace(sample, groups=groups), each.measures) for each in statistics]
         parts = np.split(found, np.cumsum([len(first) + 1 for first in firsts])[:-1], axis=1)
@@ -148,18 +147,20 @@ def _need_no_groups(measures: Sequence[Measure]) -> bool:
 def _sums_of_batch(
     groups: Codes,
     rows: Rows,
+    weighted: Rows,
     weights: Floats,
     wanted: Sequence[tuple[Sequence[Measure], Sequence[Measure]]],
 ) -> Floats:
     """For each pair, the second's totals and the number of rows, where the first are known."""
     if groups.count == 0:
         return np.zeros((0, sum(len(summed) + 1 for _, summed in wanted)))
-    sums, has_weight = [], pl.Series(weights) != 0
+    sums = []
     for measures, summed in wanted:
         own = _known_rows(rows, measures, [groups])
-        sums.append(_core.cell_totals([_core.group_scores(groups, summed, None, own, weights)]))
-        sums.append(_core.cell_totals([_core.group_scores(groups, [ONE], None, own, has_weight)]))
-    return np.hstack([each.reshape(groups.count, -1) for each in sums])
+        totals = _core.cell_totals([_core.group_scores(groups, summed, None, own, weights)])
+        counted = own if weighted is rows else _known_rows(weighted, measures, [groups])
+        sums += [totals.reshape(groups.count, -1), groups.tally(counted)]
+    return np.column_stack(sums)
 
 
 def _lacks_centre(measure: Measure) -> bool:
