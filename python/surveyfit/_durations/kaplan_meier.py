@@ -22,9 +22,9 @@ from surveyfit._durations.histories import Histories
 from surveyfit._durations.product_limit import ProductLimit
 from surveyfit._durations.regression import cox
 from surveyfit._durations.ties import slack
+from surveyfit._engine.group_estimates import GroupEstimates, stack
 from surveyfit._engine.inference.term_tests import METHODS
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._results.blocks import GroupEstimates, stack
 from surveyfit._results.combining import Combinable
 from surveyfit._results.contrasts import combine
 from surveyfit._results.distributions import t_multiplier

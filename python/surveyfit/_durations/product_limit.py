@@ -13,8 +13,8 @@ from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.variance import Known, Replicated, Uncertainty, plain_stages
 from surveyfit._durations.histories import RiskSets
+from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
 from surveyfit._errors import SurveyError
-from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.combining import Combinable
 from surveyfit._results.contrasts import combine
 from surveyfit._types import Floats, Integers

@@ -13,6 +13,7 @@ from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.group_estimates import uncertainty_of_totals
 from surveyfit._engine.inference.term_tests import run_test
 from surveyfit._engine.models.families import Link
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
@@ -23,7 +24,6 @@ from surveyfit._formula.variables import Variable
 from surveyfit._informative.problems import AnyFamily, Problem, read_problem
 from surveyfit._regression.auxiliary import Auxiliary, crossed
 from surveyfit._regression.weight_model import WeightModel, WeightTerms, read_weight_model
-from surveyfit._results.blocks import uncertainty_of_totals
 from surveyfit._results.tests import TestResult, Tests, not_a_unit_test, wald_test
 from surveyfit._types import Column, Floats
 

@@ -17,6 +17,7 @@ from surveyfit._data.terms import KernelMatrix
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._design.variance import Known
+from surveyfit._engine.group_estimates import uncertainty_of_totals
 from surveyfit._engine.models.families import LINEAR
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._engine.models.glm_model import GlmModel
@@ -28,7 +29,6 @@ from surveyfit._multilevel.random_intercept import (
     RandomIntercept,
     fit_random_intercept,
 )
-from surveyfit._results.blocks import uncertainty_of_totals
 from surveyfit._results.distributions import t_multiplier
 from surveyfit._results.estimates import Estimation, TestedEstimates
 from surveyfit._types import Column, Flags, Floats, Indices, Rows

@@ -10,8 +10,8 @@ import polars as pl
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.variance import Replicated
 from surveyfit._display.charts import draw_curves
+from surveyfit._engine.group_estimates import GroupEstimates, stack
 from surveyfit._errors import Notes
-from surveyfit._results.blocks import GroupEstimates, stack
 from surveyfit._results.distributions import t_multiplier, t_p_value
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
 from surveyfit._types import Floats

@@ -18,11 +18,11 @@ from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display import canvas
 from surveyfit._display.charts import draw_contours
+from surveyfit._engine.group_estimates import GroupEstimates
 from surveyfit._engine.statistics.summary import Summary
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._engine.statistics.variables import as_labelled, read_numbers
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._results.blocks import GroupEstimates
 from surveyfit._smoothing.bandwidths import central_range, density_bandwidth
 from surveyfit._smoothing.binning import Lattice, Moments, Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label

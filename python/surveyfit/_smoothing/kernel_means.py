@@ -11,8 +11,8 @@ from surveyfit import _core
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import Known, Uncertainty, products_of_totals, side_by_side
+from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
 from surveyfit._engine.uncertainty import uncertainty_of
-from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.combining import collapsed, is_worth_collapsing
 from surveyfit._types import Flags, Floats, Integers
 

@@ -24,9 +24,9 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.sampling_design import replicates_of
 from surveyfit._design.variance import Replicated
+from surveyfit._engine.group_estimates import GroupEstimates
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._results.blocks import GroupEstimates
 from surveyfit._smoothing.bandwidths import central_range, density_bandwidth
 from surveyfit._smoothing.binning import Scatter, in_replicates
 from surveyfit._smoothing.curves import Curve, Curves, position_label

@@ -20,6 +20,7 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._descriptive.quantiles import read_quantiles
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
+from surveyfit._engine.group_estimates import GroupEstimates, concatenate
 from surveyfit._engine.models.families import LINEAR, GlmLike, Response
 from surveyfit._engine.models.fit_weights import FitWeights
 from surveyfit._engine.models.group_fit import GroupFit
@@ -29,7 +30,6 @@ from surveyfit._errors import Notes
 from surveyfit._formula.expansions import MOST_SPLINE_COLUMNS
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.parsing import parse_formula
-from surveyfit._results.blocks import GroupEstimates, concatenate
 from surveyfit._smoothing.binning import Scatter
 from surveyfit._smoothing.curves import Curve, Curves, position_label
 from surveyfit._smoothing.inputs import default_grid, read_curve

@@ -13,6 +13,7 @@ from surveyfit._data.frames import columns_behind
 from surveyfit._data.rows import indexer
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Table, nullable, read_only
+from surveyfit._engine.group_estimates import stack
 from surveyfit._engine.inference.group_fits import GroupFits
 from surveyfit._engine.inference.margins import Covariates, Levels, Margins, read_margin
 from surveyfit._engine.inference.predictions import NewData, Predictions
@@ -29,7 +30,6 @@ from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.parsing import term_name
 from surveyfit._memory import require_room
-from surveyfit._results.blocks import stack
 from surveyfit._results.estimates import (
     TEST_COLUMNS,
     Estimates,

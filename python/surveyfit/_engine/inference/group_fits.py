@@ -6,10 +6,10 @@ from typing import Literal, get_args
 
 from surveyfit._arguments import one_of
 from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._engine.group_estimates import GroupEstimates, stack
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.model import Fitter, Model
 from surveyfit._errors import Notes, warn
-from surveyfit._results.blocks import GroupEstimates, stack
 from surveyfit._results.estimates import TEST_COLUMNS, Estimation
 from surveyfit._types import Column
 

@@ -13,6 +13,7 @@ from surveyfit._data.frames import columns_behind, is_categorical
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import Known
+from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
 from surveyfit._engine.inference.counterfactuals import Counterfactual, at_each_level, with_column
 from surveyfit._engine.inference.slopes import Derivatives
 from surveyfit._engine.models.families import Response
@@ -23,7 +24,6 @@ from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._errors import Notes, SurveyError, listing, nearest
 from surveyfit._formula.derivatives import derivative
 from surveyfit._formula.variables import Variable
-from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
 from surveyfit._types import Column, Flags, Floats
 

@@ -14,6 +14,7 @@ from surveyfit._data.coding import Categories, labels
 from surveyfit._data.frames import as_loaded_frame, numeric
 from surveyfit._data.rows import complete_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
+from surveyfit._engine.group_estimates import GroupEstimates, Linearisation
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.model import Model
 from surveyfit._errors import Notes, SurveyError, listing
@@ -27,7 +28,6 @@ from surveyfit._formula.values import (
     numbers_in,
 )
 from surveyfit._formula.variables import Variable
-from surveyfit._results.blocks import GroupEstimates, Linearisation
 from surveyfit._results.combining import Combinable
 from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Flags, Floats, Indices, Rows

@@ -7,12 +7,12 @@ import numpy as np
 
 from surveyfit import _kernels
 from surveyfit._design.variance import sandwich
+from surveyfit._engine.group_estimates import GroupEstimates, uncertainty_of_totals
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.solution import NO_COLUMN, Solution, generalised_inverse
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import Term, parse_formula, term_name
-from surveyfit._results.blocks import GroupEstimates, uncertainty_of_totals
 from surveyfit._results.distributions import mixture_p_value
 from surveyfit._results.tests import (
     TestResult,

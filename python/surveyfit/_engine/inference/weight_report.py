@@ -11,8 +11,8 @@ from surveyfit._data.rows import take
 from surveyfit._design.weights import summarise_weights
 from surveyfit._display.result import Table
 from surveyfit._display.summaries import Heading
+from surveyfit._engine.group_estimates import GroupEstimates, concatenate
 from surveyfit._engine.models.group_fit import GroupFit
-from surveyfit._results.blocks import GroupEstimates, concatenate
 from surveyfit._types import Floats
 
 

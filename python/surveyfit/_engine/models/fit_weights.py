@@ -9,8 +9,8 @@ from surveyfit import _core
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.steps import Correction
+from surveyfit._engine.group_estimates import GroupEstimates
 from surveyfit._formula.layout import Layout
-from surveyfit._results.blocks import GroupEstimates
 from surveyfit._types import Floats
 
 

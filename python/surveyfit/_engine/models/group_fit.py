@@ -18,6 +18,7 @@ from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import sandwich, side_by_side
+from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
 from surveyfit._engine.models.families import GlmLike, Quantity, Response
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._engine.models.leverage import Leverage
@@ -29,7 +30,6 @@ from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import term_name
-from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of
 from surveyfit._results.combining import Combinable
 from surveyfit._types import Flags, Floats, Rows
 

@@ -17,10 +17,10 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import Known
+from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of, stack
 from surveyfit._engine.statistics.summary import Tabulation
 from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._results.blocks import GroupEstimates, Linearisation, covariance_of, stack
 from surveyfit._results.estimates import TEST_COLUMNS
 from surveyfit._types import Floats, Rows
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from surveyfit import _core, _kernels
 from surveyfit._data.groups import Groups
+from surveyfit._data.plans import Plan, known
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
@@ -20,6 +21,7 @@ from surveyfit._design.variance import (
     covariance_of_totals,
     sandwich,
 )
+from surveyfit._engine.uncertainty import plan_uncertainty
 from surveyfit._results.combining import Combinable
 from surveyfit._results.contrasts import combine
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimation
@@ -92,13 +94,13 @@ def uncertainty_of_totals(
     moves: Floats | float = 0.0,
 ) -> Uncertainty:
     """Of a linear function of totals, on either kind of design. `moves` add to each replicate's."""
-    if replicates is None:
-        return Known(covariance_of(linearisation, domain))
     score_blocks, jacobian = linearisation
-    by_replicate = replicates.totals(score_blocks) + moves
-    return Replicated(
-        replicates, jacobian @ _kernels.cell_totals(score_blocks)[0], by_replicate @ jacobian.T
-    )
+    return plan_uncertainty(
+        Plan(lambda: jacobian @ _kernels.cell_totals(score_blocks)[0]),
+        replicates,
+        linearised=lambda: known(Known(covariance_of(linearisation, domain))),
+        replicated=lambda each: known((each.totals(score_blocks) + moves) @ jacobian.T),
+    ).result()
 
 
 def stack(
@@ -200,10 +202,10 @@ def _side_by_side(
 
 
 def _joint_covariance(blocks: list[GroupEstimates]) -> Floats:
-    known = np.concatenate([[b.linearise is not None] * len(b.estimates) for b in blocks])
+    linearised = np.concatenate([[b.linearise is not None] * len(b.estimates) for b in blocks])
     score_blocks, jacobian, columns = _side_by_side(blocks)
-    covariance = np.full((len(known), len(known)), np.nan)
-    covariance[np.ix_(known, known)] = sandwich(
+    covariance = np.full((len(linearised), len(linearised)), np.nan)
+    covariance[np.ix_(linearised, linearised)] = sandwich(
         jacobian, covariance_of_totals(score_blocks, columns)
     )
     return covariance
