@@ -146,3 +146,18 @@ def test_their_contrasts_agree_with_the_whole_covariance():
     result = table(design("raking"), by=pl.int_range(pl.len()) % 50)
     matrix = np.random.default_rng(0).normal(size=(2, 250)) / errors(result)
     assert_allclose(result.contrast(matrix).vcov, matrix @ result.vcov @ matrix.T, rtol=1e-9)
+
+
+def test_a_scan_counts_only_rows_with_a_main_weight(tmp_path):
+    data = sample().with_columns(
+        r1="w", r2=pl.col("w") * (1 + pl.col("x").tanh() / 2), w=pl.col("w") * (pl.col("x") > 0)
+    )
+    data.write_parquet(tmp_path / "t.parquet")
+    declared = sf.ReplicateDesign(
+        sf.scan(tmp_path / "t.parquet", batch_rows=500), weights="w", replicates="r", method="jk1"
+    )
+    expected = data.filter(pl.col("w") > 0).group_by("sex").agg(pl.col("gappy").count()).sort("sex")
+    assert (
+        column(sf.variance(declared, "gappy", by="sex"), "n").tolist()
+        == expected["gappy"].to_list()
+    )
