@@ -9,7 +9,6 @@ import polars as pl
 from surveyfit._data.batches import in_memory
 from surveyfit._data.coding import encode, labels
 from surveyfit._data.frames import evaluate, is_categorical
-from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._display.canvas import COLOURS, finish, plain
 from surveyfit._engine.models.families import Residual
 from surveyfit._errors import SurveyError, SurveyWarning
@@ -41,7 +40,7 @@ def partial_residuals(
     _require_fit(fit)
     partial = fit.partial_residuals(variable)
     component = partial - fit.residuals(kind="working")
-    x = evaluate(AnalysisRows.of(fit._sample.design).data, variable, "the plot")
+    x = evaluate(fit._sample.data, variable, "the plot")
     is_factor = is_categorical(x) or any(
         v.columns == (variable,) for v in fit._models[0].layout.levels
     )
