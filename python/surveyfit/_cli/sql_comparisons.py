@@ -53,10 +53,9 @@ class Comparer:
     def among(self, value: Operand, members: list[Operand]) -> str:
         lists: dict[str, list[str]] = {}
         for member in members:
-            if (span := re.fullmatch(r"(\d+) - (\d+)", str(member))) and int(span[1]) < int(
-                span[2]
-            ):
-                raise SurveyError(f"{member} subtracts. Write BETWEEN {span[1]} AND {span[2]}.")
+            ends = re.fullmatch(r"(\d+) - (\d+)", str(member))
+            if ends and int(ends[1]) < int(ends[2]):
+                raise SurveyError(f"{member} subtracts. Write BETWEEN {ends[1]} AND {ends[2]}.")
             if not member.is_null:
                 first, second = self._alike(value, "=", member)
                 lists.setdefault(first, []).append(second)

@@ -120,8 +120,8 @@ class Categories:
 
 def _rows_with_code(values: Indices, rows: Rows, code: int) -> Indices:
     if isinstance(rows, int):
-        return np.flatnonzero(values == code).astype(np.uint32)
-    return rows[values[rows] == code]
+        return pl.int_range(rows, dtype=pl.UInt32, eager=True).filter(pl.Series(values) == code).to_numpy()
+    return pl.Series(rows).filter(pl.Series(values)[rows] == code).to_numpy()
 
 
 def encode(series: pl.Series) -> Codes:
@@ -183,7 +183,7 @@ class Combinations:
         return Combinations(columns, table, examples, any(p.has_missing for p in parts), sums)
 
     def codes(self) -> Codes:
-        values = map_batches(_recode, self.columns, self.table)
+        values = map_batches(_codes_among, self.columns, self.table)
         return Codes(values, len(self.examples), self.examples, self.has_missing)
 
     def for_all_rows(self, codes: Codes, used: Sequence[int]) -> Codes:
@@ -191,7 +191,7 @@ class Combinations:
         columns = [self.columns[k] for k in used]
         levels = [codes.labels_in(self.table[k]) for k in used]
         return Codes(
-            map_batches(_recode, columns, levels), codes.count, self.examples[codes.examples]
+            map_batches(_codes_among, columns, levels), codes.count, self.examples[codes.examples]
         )
 
 
@@ -211,14 +211,10 @@ def _combinations_of_batch(
     return Combinations((), table, codes.examples + np.uint32(start), codes.has_missing, sums)
 
 
-def _recode(columns: Sequence[pl.Series], levels: Sequence[pl.Series]) -> Indices:
-    """Each row's place among the sorted `levels`."""
-    own, count = _encode_together(columns), len(levels[0])
-    if own.count == count:
-        return own.values
-    pairs = zip(levels, map(own.labels_in, columns), strict=True)
-    places = _encode_together([pl.concat(pair) for pair in pairs]).values[count:]
-    return np.append(places, np.uint32(MISSING)).take(own.values, mode="clip")
+def _codes_among(columns: Sequence[pl.Series], levels: Sequence[pl.Series]) -> Indices:
+    """A batch that is given every level codes its rows as the whole table would."""
+    completed = [pl.concat(pair) for pair in zip(columns, levels, strict=True)]
+    return _encode_together(completed).values[: len(columns[0])]
 
 
 def _codes(coding: "_core.Coding") -> Codes:

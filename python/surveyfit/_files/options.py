@@ -3,12 +3,15 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import polars as pl
 
 from surveyfit._arguments import as_list, one_of, texts
 from surveyfit._errors import SurveyError, warn
+
+DecimalMark = Literal[".", ","]
+LeadingZeros = Literal["keep", "drop"]
 
 _FOR_EVERY_FORMAT = ("columns", "missing")
 
@@ -52,9 +55,9 @@ class Options:
             labels if isinstance(labels, bool) else texts("labels", labels) or False,
             None if encoding is None else str(encoding),
             separator,
-            None if decimal is None else one_of("decimal", decimal, (".", ",")),
+            None if decimal is None else one_of("decimal", decimal, get_args(DecimalMark)),
             missing,
-            one_of("leading_zeros", leading_zeros, ("keep", "drop")),
+            one_of("leading_zeros", leading_zeros, get_args(LeadingZeros)),
             None if records is None else str(records),
             None if sheet is None else str(sheet),
         )

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveyfit._arguments import whole_number
 from surveyfit._errors import SurveyError
-from surveyfit._files.options import Options
+from surveyfit._files.options import DecimalMark, LeadingZeros, Options
 from surveyfit._files.scan import ALL_ROWS, BATCH_ROWS, Paths, Scan
 
 
@@ -18,9 +18,9 @@ def read(
     labels: bool | Sequence[str] = False,
     encoding: str | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     missing: Sequence[str | float] | None = None,
-    leading_zeros: str = "keep",
+    leading_zeros: LeadingZeros = "keep",
     records: str | None = None,
     sheet: str | None = None,
 ) -> pl.DataFrame:
@@ -61,9 +61,9 @@ def scan(
     labels: bool | Sequence[str] = False,
     encoding: str | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     missing: Sequence[str | float] | None = None,
-    leading_zeros: str = "keep",
+    leading_zeros: LeadingZeros = "keep",
     records: str | None = None,
     sheet: str | None = None,
 ) -> Scan:

@@ -131,8 +131,8 @@ def _warn_of_errors(sheet: Any, shown: pl.DataFrame, location: Location) -> None
 def _with_durations(shown: pl.DataFrame, durations: pl.DataFrame) -> pl.DataFrame:
     """OpenDocument's times have no text. They get the one that Excel's have."""
     return shown.with_columns(
-        texts.fill_null((_DAY_ZERO + spans).dt.to_string("%Y-%m-%d %H:%M:%S%.f"))
-        for texts, spans in zip(shown, durations, strict=True)
+        texts.fill_null((_DAY_ZERO + elapsed).dt.to_string("%Y-%m-%d %H:%M:%S%.f"))
+        for texts, elapsed in zip(shown, durations, strict=True)
     )
 
 

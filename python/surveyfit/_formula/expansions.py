@@ -20,24 +20,25 @@ class Spline:
     knots: list[float]
     degree: int
     natural: bool
-    mixing: Floats
+    coefficients: Floats
+    """Of the B-splines, in each of its columns."""
     """Combines the B-splines into the model's columns."""
 
     def columns(self, x: pl.Series) -> list[Floats]:
-        return list(_core.spline_basis(x, self.knots, self.degree, self.natural, self.mixing))
+        return list(_core.spline_basis(x, self.knots, self.degree, self.natural, self.coefficients))
 
     def slopes(self, x: pl.Series) -> list[Floats]:
         """They are splines of one degree less, whose coefficients are scaled differences."""
         knots, degree = np.array(self.knots), self.degree
-        spans = knots[degree + 1 : -1] - knots[1 : -degree - 1]
-        scales = degree / np.where(spans > 0, spans, np.inf)
-        mixing = np.diff(self.mixing, axis=0) * scales[:, None]
+        widths = knots[degree + 1 : -1] - knots[1 : -degree - 1]
+        scales = degree / np.where(widths > 0, widths, np.inf)
+        coefficients = np.diff(self.coefficients, axis=0) * scales[:, None]
         at = x.cast(pl.Float64).clip(knots[0], knots[-1]) if self.natural else x
-        return Spline(self.knots[1:-1], degree - 1, False, mixing).columns(at)
+        return Spline(self.knots[1:-1], degree - 1, False, coefficients).columns(at)
 
     @property
     def width(self) -> int:
-        return int(self.mixing.shape[1])
+        return int(self.coefficients.shape[1])
 
 
 @dataclass(frozen=True)
@@ -139,8 +140,8 @@ def spline(
 
     sequence = [float(low)] * (power + 1) + inner + [float(high)] * (power + 1)
     # The first B-spline is left out, since with it they would sum to the intercept.
-    mixing = np.eye(len(inner) + power + 1)[:, 1:]
+    coefficients = np.eye(len(inner) + power + 1)[:, 1:]
     if natural:
         ends = np.array([_core.spline_curvature(end, sequence, power) for end in (low, high)])
-        mixing = mixing @ np.linalg.qr((ends @ mixing).T, mode="complete").Q[:, 2:]
-    return Spline(sequence, power, natural, np.ascontiguousarray(mixing))
+        coefficients = coefficients @ np.linalg.qr((ends @ coefficients).T, mode="complete").Q[:, 2:]
+    return Spline(sequence, power, natural, np.ascontiguousarray(coefficients))

@@ -32,7 +32,7 @@ class Layout:
     terms: tuple[KernelTerm, ...]
     labels: list[str]
     spans: dict[Term, range]
-    """The coefficients of each term."""
+    """The positions of each term's coefficients."""
 
     def bind(self, values: Values) -> KernelTerms:
         """Rows with a level that the layout lacks must not be given to a kernel."""

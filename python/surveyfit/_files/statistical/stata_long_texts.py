@@ -41,8 +41,8 @@ class LongTexts:
         found = np.searchsorted(self._keys, keys, side="right") - 1
         if (self._keys[found] != keys).any():
             raise damaged("a row refers to a long text that it lacks")
-        spans = map(slice, self._starts[found].tolist(), self._ends[found].tolist())
-        texts = map(self._content.__getitem__, spans)
+        slices = map(slice, self._starts[found].tolist(), self._ends[found].tolist())
+        texts = map(self._content.__getitem__, slices)
         return b"\0".join(map(methodcaller("replace", b"\0", b""), texts))
 
 
