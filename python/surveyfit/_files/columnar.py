@@ -1,6 +1,7 @@
 """Parquet and Arrow files."""
 
 import json
+import os
 from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
@@ -17,6 +18,7 @@ LABELS_KEY = "surveyfit.value_labels.1"
 """In a Parquet file's metadata: JSON with a list of codes and labels for each labelled column."""
 SOURCES_KEY = "surveyfit.sources.1"
 """There too: JSON with the name and size of each file that it was converted from."""
+_END_OF_STREAM = b"\xff" * 4 + bytes(4)
 
 
 class ColumnarShard(Shard):
@@ -27,6 +29,7 @@ class ColumnarShard(Shard):
         self._location, self._kind = location, kind
         if kind == "stream":
             self.schema = self._schema_of_stream()
+            self._warn_of_missing_end()
         else:
             self.schema = self._lazy().collect_schema()
             self.height = self._lazy().select(pl.len()).collect().item()
@@ -79,6 +82,16 @@ class ColumnarShard(Shard):
         with pyarrow.ipc.open_stream(str(self._location.on_disk())) as stream:
             return pl.Schema(stream.schema)
 
+    def _warn_of_missing_end(self) -> None:
+        """A stream has no count of rows, and may be read without the mark that ends it."""
+        with self._location.on_disk().open("rb") as file:
+            file.seek(-len(_END_OF_STREAM), os.SEEK_END)
+            if file.read() != _END_OF_STREAM:
+                warn(
+                    f"{self.origin} lacks the mark that ends an Arrow stream, so it may be "
+                    "truncated. If rows are missing, fetch or write it again."
+                )
+
     def _lazy(self) -> pl.LazyFrame:
         scan = pl.scan_parquet if self._kind == "parquet" else pl.scan_ipc
         return scan(self._location.on_disk(), glob=False, hive_partitioning=False)
@@ -100,12 +113,21 @@ class ColumnarShard(Shard):
 
         with pyarrow.OSFile(str(self._location.on_disk())) as content:
             if self._kind == "parquet":
-                yield from pyarrow.parquet.ParquetFile(content).iter_batches(columns=columns)
+                batches = pyarrow.parquet.ParquetFile(content).iter_batches(columns=columns)
             elif self._kind == "stream":
-                yield from pyarrow.ipc.open_stream(content)
+                batches = pyarrow.ipc.open_stream(content)
             else:
                 file = pyarrow.ipc.open_file(content)
-                yield from map(file.get_batch, range(file.num_record_batches))
+                batches = map(file.get_batch, range(file.num_record_batches))
+            for batch in batches:
+                # Neither library checks offsets, and a damaged one would end the process.
+                batch.select(columns).validate(full=True)
+                yield batch
+            if self._kind == "stream" and content.tell() < content.size():
+                warn(
+                    f"{self.origin} has more after the end of its Arrow stream, which is not read. "
+                    "If rows are missing, fetch or write it again."
+                )
 
 
 def _decoded(name: str, array: Any) -> pl.Series:

@@ -139,6 +139,12 @@ class DelimitedShard(Shard):
                 "If it is the header, give separator=, name every column, or remove any blank "
                 "line below it."
             )
+        # The first few bytes of any format pass for a header.
+        if self.height == 0 and not self._text.has_line_end():
+            warn(
+                f"{self.origin} ends within its first line, so it has no rows, and may be "
+                "truncated. If rows were expected, fetch or write it again."
+            )
         if self._header.label_rows:
             rows = counted(self._header.label_rows, "row")
             warn(f"{self.origin} has {rows} of labels below its names, skipped as no data.")

@@ -98,7 +98,7 @@ class Location:
         if len(self.members) >= MOST_NESTED_ARCHIVES:
             raise SurveyError("it has archives within archives within archives. Unzip it first.")
         with self._archive() as archive:
-            entries = [each for each in archive.infolist() if not each.is_dir()]
+            entries = [each for each in archive.infolist() if not each.filename.endswith("/")]
         self.limit_expansion(sum(each.file_size for each in entries), self.path.stat().st_size)
         share = self.allowance // max(len(entries), 1)
         names = sorted(each.filename for each in entries)

@@ -36,6 +36,7 @@ def reading(location: object) -> Iterator[None]:
         pl.exceptions.PanicException,
         OSError,
         EOFError,
+        KeyError,
         RuntimeError,
         ValueError,
         BadZipFile,

@@ -69,6 +69,10 @@ class Text:
             return text[: text.rfind("\n") + 1]
         return text if text.endswith("\n") else text + "\n"
 
+    def has_line_end(self) -> bool:
+        with closing(self._decoded(BLOCK_BYTES)) as blocks:
+            return any("\n" in block or "\r" in block for block in blocks)
+
     def blocks(self) -> Iterator[str]:
         """They end anywhere. The next is read and decompressed while one is in use."""
         with closing(self._decoded(BLOCK_BYTES)) as blocks, ThreadPoolExecutor(1) as reader:

@@ -70,6 +70,8 @@ class FixedWidthShard(Shard):
     def _first_pass(self, columns: list[str]) -> None:
         found = self._spooled(columns)
         self.schema = pl.Schema({**found, **dict.fromkeys(self._with_points, pl.Float64())})
+        if not self._data.start(1):
+            warn(f"{self.origin} is empty. If rows were expected, fetch or write it again.")
         if self._first_orphan is not None:
             warn(
                 f"In {self.origin}, line {self._first_orphan:,} does not follow the record that it "

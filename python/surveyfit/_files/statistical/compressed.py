@@ -19,7 +19,7 @@ from surveyfit._files.shard import Labels
 from surveyfit._files.statistical.base import StatisticalShard, Variable
 from surveyfit._files.statistical.decoding import WINDOWS, Decoder, as_bytes
 from surveyfit._files.statistical.headers import Header, Patch
-from surveyfit._files.statistical.layout import damaged, rows_at_once
+from surveyfit._files.statistical.layout import damaged, rows_at_once, warn_of_damage
 from surveyfit._files.statistical.times import Timing, sas_timing, spss_timing
 
 _SPSS_FORMATS = {
@@ -53,6 +53,8 @@ class CompressedShard(StatisticalShard):
             self._recoding = header.as_windows + header.in_ascii
             described = self._describe()
         self._declare_from(described)
+        if kind == "sas7bdat" and not _fill_their_rows(described.metadata):
+            warn_of_damage(location, "has columns whose widths do not fit their places")
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_copies": {}}
@@ -183,6 +185,14 @@ class CompressedShard(StatisticalShard):
 
 def _entries(described: Any) -> list[dict[str, Any]]:
     return described.metadata.get("variables") or described.metadata.get("columns") or []
+
+
+def _fill_their_rows(metadata: dict[str, Any]) -> bool:
+    """Whether SAS's columns neither overlap nor leave more room than aligning a number takes."""
+    places = sorted((each["offset"], each["length"]) for each in metadata["columns"])
+    starts = [*(offset for offset, _ in places), metadata["row_length"]]
+    ends = [0, *(offset + length for offset, length in places)]
+    return all(0 <= start - end < 8 for start, end in zip(starts, ends, strict=True))
 
 
 def _scan(path: Path, content: bytes | None = None) -> pl.LazyFrame:

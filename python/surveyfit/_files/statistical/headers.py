@@ -17,6 +17,10 @@ Patch = tuple[int, bytes]
 """A place in the file, and what to write there."""
 
 _SPSS_HEADER_BYTES = 176
+# The last group of compression codes is filled up, and another may mark the end.
+_SPSS_END_BYTES = 16
+# What a transfer may add to a file.
+_PADDING = b"\0\x1a\r\n "
 _SPSS_UTF8 = 65001
 # Lower codes say only that the text is some kind of ASCII.
 _SPSS_FIRST_CODE_PAGE = 437
@@ -32,6 +36,7 @@ _SAS_ENCODINGS = {
 }
 # SAS's codes for an encoding that was never chosen, for ASCII and for any.
 _SAS_NO_ENCODING = (0, 28, 204)
+_SAS_KIND_BITS, _SAS_ROWS_PAGE, _SAS_COMPRESSION_PAGE = 0x8F00, 0x0100, 0x8000
 _SAS_ROW_SIZE, _SAS_COLUMN_COUNT, _SAS_FORMAT = b"\xf7" * 4, b"\xf6" * 4, b"\xfe\xfb\xff\xff"
 
 
@@ -48,6 +53,10 @@ class Header:
     stand_ins: dict[bytes, bytes] = field(default_factory=dict)
     """The ASCII of the same length that replaces each of those names."""
     has_deleted_rows: bool = False
+    height: int = -1
+    """As declared. It is negative if unknown."""
+    has_undeclared_rows: bool = False
+    """The libraries stop at the declared height, whatever follows."""
 
     def replace_names(self, place: int, content: bytes) -> None:
         if not content.isascii():
@@ -68,10 +77,13 @@ def spss_header(path: Path) -> Header:
     with cursor_on(path) as cursor:
         is_zipped = cursor.accept(b"$FL3")
         cursor.order = "<" if cursor.go(64).number("i") in (2, 3) else ">"
+        is_compressed, header.height = cursor.numbers("4xi4xi")
         cursor.go(_SPSS_HEADER_BYTES)
+        words = 0
         while (kind := cursor.number("i")) != 999:
             if kind == 2:
                 _spss_variable(cursor, header)
+                words += 1
             elif kind == 3:
                 for _ in range(cursor.number("I")):
                     cursor.skip(cursor.number("8xB") // 8 * 8 + 7)
@@ -82,8 +94,15 @@ def spss_header(path: Path) -> Header:
             else:
                 raise damaged(f"its dictionary has a record of the unknown type {kind}")
         cursor.skip(4)
+        # A row has a word of 8 bytes for each record of a variable, and compression adds at most 1.
+        row_bytes = words * (9 if is_compressed else 8)
+        most = max(header.height, 0) * row_bytes + (_SPSS_END_BYTES if is_compressed else 0)
         if is_zipped:
-            _check_spss_blocks(cursor)
+            has_more = _unpacked_spss_bytes(cursor) > most
+        else:
+            cursor.go(min(cursor.place + most, cursor.size))
+            has_more = bool(cursor.peek(row_bytes).strip(_PADDING))
+        header.has_undeclared_rows = has_more and header.height >= 0
     return header
 
 
@@ -119,17 +138,20 @@ def _spss_extension(cursor: Cursor, header: Header) -> None:
         header.encoding = _known(cursor.go(start).take(size * count).decode("latin-1"))
 
 
-def _check_spss_blocks(cursor: Cursor) -> None:
+def _unpacked_spss_bytes(cursor: Cursor) -> int:
     """A .zsav file lists its compressed blocks at its end."""
     _, trailer, length = cursor.numbers("3Q")
     most, count = cursor.go(trailer).numbers("16x2I")
     if length != 24 * (count + 1):
         raise damaged("its list of compressed blocks has the wrong length")
+    total = 0
     for _ in range(count):
         place, unpacked, packed = cursor.numbers("8xQ2I")
         # Deflate shrinks nothing by more than 1,032 times.
         if place + packed > trailer or unpacked > min(most, 1032 * packed):
             raise damaged("a compressed block has an impossible size")
+        total += unpacked
+    return total
 
 
 def _known(encoding: str) -> str:
@@ -157,19 +179,28 @@ def sas_header(path: Path) -> Header:
         start, page_size, pages = cursor.go(200 if padded == 0x33 else 196).numbers("II" + word)
         if not page_size or start + pages * page_size > cursor.size:
             raise damaged("it ends before its last page")
+        size, is_describing, rows = struct.calcsize("<" + word), True, 0
         for page in range(start, start + pages * page_size, page_size):
-            if not _sas_page(cursor, range(page, page + page_size), word, header):
+            kind, blocks, parts = cursor.go(page + 4 * size).numbers("3H2x")
+            # Pages of rows alone, and of notes on compression, have no list of parts.
+            if kind & _SAS_KIND_BITS == _SAS_ROWS_PAGE:
+                is_describing, rows = False, rows + blocks
+            elif kind & _SAS_COMPRESSION_PAGE:
                 break
+            elif is_describing:
+                is_describing = _sas_page(
+                    cursor, range(page, page + page_size), parts, word, header
+                )
+            elif not rows:
+                # The rows are compressed, and are not counted page by page.
+                break
+        header.has_undeclared_rows = rows > header.height >= 0
     return header
 
 
-def _sas_page(cursor: Cursor, page: range, word: str, header: Header) -> bool:
+def _sas_page(cursor: Cursor, page: range, count: int, word: str, header: Header) -> bool:
     """Whether it has descriptions of the table, which come before the rows."""
     size = struct.calcsize("<" + word)
-    kind, count = cursor.go(page.start + 4 * size).numbers("H2xH2x")
-    # Pages of rows alone, and of notes on compression, have no list of parts.
-    if kind & 0x0F00 == 0x0100 or kind & 0x8000:
-        return False
     has_descriptions = False
     for offset, length, packing in [cursor.numbers(f"2{word}B{size - 1}x") for _ in range(count)]:
         if packing or length < 2 * size:
@@ -184,7 +215,7 @@ def _sas_page(cursor: Cursor, page: range, word: str, header: Header) -> bool:
             _SAS_COLUMN_COUNT,
         )
         if _SAS_ROW_SIZE in (mark[:4], mark[4:]):
-            width, _, deleted = cursor.go(place + 5 * size).numbers(f"3{word}")
+            width, header.height, deleted = cursor.go(place + 5 * size).numbers(f"3{word}")
             header.has_deleted_rows = deleted > 0
             if width > cursor.size:
                 raise damaged(f"its rows are said to have {width:,} bytes")

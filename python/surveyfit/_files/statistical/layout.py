@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from surveyfit._errors import SurveyError
+from surveyfit._errors import SurveyError, warn
 from surveyfit._files.statistical.decoding import Decoder
 
 Block = NDArray[np.uint8]
@@ -31,6 +31,11 @@ _WORDS_OF_SHORT_TEXT = 5
 
 def damaged(problem: str) -> SurveyError:
     return SurveyError(f"{problem}, so it is truncated or damaged. Fetch or save it again.")
+
+
+def warn_of_damage(origin: object, doubt: str) -> None:
+    """For a file that contradicts itself, as a careless writer's might."""
+    warn(f"{origin} {doubt}, so it may be damaged. Check what was read, or fetch it again.")
 
 
 class Cursor:

@@ -22,6 +22,7 @@ from surveyfit._files.statistical.layout import (
     numbers_in,
     texts_in,
     trimmed,
+    warn_of_damage,
 )
 from surveyfit._files.statistical.times import sas_timing
 
@@ -38,6 +39,7 @@ class _Column:
     name: bytes
     is_text: bool
     offset: int
+    stated_offset: int
     width: int
     display: str
 
@@ -46,9 +48,14 @@ class TransportShard(StatisticalShard):
     def __init__(self, location: Location, options: Options) -> None:
         super().__init__(location, Decoder(options.encoding, None))
         with cursor_on(location.on_disk()) as cursor:
-            columns = _read_columns(cursor)
+            columns, stated_height = _read_columns(cursor)
             self._start, self._width = cursor.place, sum(each.width for each in columns)
             height = _count_rows(cursor, self._width, location.on_disk())
+        if height < stated_height:
+            warn_of_damage(location, f"has {height:,} rows where {stated_height:,} are declared")
+        # Some writers leave every offset at zero.
+        if any(each.stated_offset not in (0, each.offset) for each in columns):
+            warn_of_damage(location, "has columns whose widths do not fit their places")
         variables = [
             Variable(
                 self._decoder.text(each.name).strip(),
@@ -98,8 +105,8 @@ def _numbers(block: Block, column: _Column) -> np.ndarray:
     return values
 
 
-def _read_columns(cursor: Cursor) -> list[_Column]:
-    """Leaves the cursor at the first row."""
+def _read_columns(cursor: Cursor) -> tuple[list[_Column], int]:
+    """With the count of rows that version 8 may state, or 0. Leaves the cursor at the first row."""
     cursor.order = ">"
     has_long_names = cursor.take(3 * _CARD).startswith(_HEADING + b"LIBV8")
     size = _number_in(_heading(cursor, b"MEMB")[74:78])
@@ -110,18 +117,20 @@ def _read_columns(cursor: Cursor) -> list[_Column]:
     columns: list[_Column] = []
     offset = 0
     for first in range(cursor.place, cursor.place + count * size, size):
-        kind, width, name, display, long_name = cursor.go(first).numbers("h2xh2x8s40x8s24x32s")
+        kind, width, name, display, place, long_name = cursor.go(first).numbers(
+            "h2xh2x8s40x8s20xi32s"
+        )
         if not ((kind == 1 and 2 <= width <= 8) or (kind == 2 and width > 0)):
             raise damaged(f"its column {len(columns) + 1} has no valid type or width")
         name = long_name if has_long_names and long_name.strip(b" \0") else name
         shown = display.decode("latin-1").strip(" \0")
-        columns.append(_Column(name, kind == 2, offset, width, shown))
+        columns.append(_Column(name, kind == 2, offset, place, width, shown))
         offset += width
     cursor.skip(-cursor.place % _CARD)
     # Version 8 may put long labels here.
-    while not cursor.take(_CARD).startswith(_HEADING + b"OBS"):
+    while not (card := cursor.take(_CARD)).startswith(_HEADING + b"OBS"):
         pass
-    return columns
+    return columns, _number_in(card[48:63]) if has_long_names else 0
 
 
 def _heading(cursor: Cursor, kind: bytes) -> bytes:
