@@ -102,7 +102,7 @@ class Advice:
         if value == "None":
             return f"no {self._name(key)}"
         if value in ("True", "False"):
-            without = "no " * (value == "False")
+            without = "no " if value == "False" else ""
             return f"{key}={value.lower()}" if self.for_job_file else without + self._name(key)
         if self.for_job_file:
             # With single quotes it is TOML as it stands.

@@ -11,7 +11,7 @@ from typing import Any
 import surveyfit as sf
 from surveyfit._arguments import as_list
 from surveyfit._cli.advice import Advice
-from surveyfit._cli.job import Job, Step, within
+from surveyfit._cli.job import Job, Request, within
 from surveyfit._cli.status import status
 from surveyfit._cli.tables import Finished
 from surveyfit._data.frames import as_frame
@@ -22,13 +22,13 @@ _TABLE_OPTIONS = ("confidence", "exponentiate")
 
 
 @dataclass(frozen=True)
-class Run:
+class FinishedJob:
     job: Job
     source: Scan
     warnings: list[str]
     """From reading the data and declaring the design."""
     analyses: list[Finished]
-    """One for each of the job's steps."""
+    """One for each of the job's requests."""
 
 
 @contextmanager
@@ -51,7 +51,7 @@ def open_input(
     return Scan(paths, Options.checked(**options), batch_rows, choose=choose)
 
 
-def execute(job: Job, folder: Path, advice: Advice) -> Run:
+def execute(job: Job, folder: Path, advice: Advice) -> FinishedJob:
     with recorded(advice) as messages, status("Reading"):
         source = open_input(job.input, folder, job.columns_in_use)
         frame = as_frame(source if job.input.get("stream") else source.load_all())
@@ -62,26 +62,30 @@ def execute(job: Job, folder: Path, advice: Advice) -> Run:
         design = design.filter(*filters) if filters else design
     # A filter that must be refused stops the job before any analysis.
     domains = []
-    for step in job.steps:
+    for request in job.requests:
         with recorded(advice) as notes:
-            role = f"the filter of analysis {step.name!r}"
-            conditions = [each.on(frame, role, is_filter=True) for each in step.filters]
+            role = f"the filter of analysis {request.name!r}"
+            conditions = [each.on(frame, role, is_filter=True) for each in request.filters]
         domains.append((conditions, notes))
     finished = []
-    for position, (step, (conditions, notes)) in enumerate(zip(job.steps, domains, strict=True), 1):
-        place = f"analysis {step.name!r}" * (len(job.steps) > 1)
-        with within(place), status(f"[{position}/{len(job.steps)}] {step.name}"):
+    for position, (request, (conditions, notes)) in enumerate(
+        zip(job.requests, domains, strict=True), 1
+    ):
+        place = f"analysis {request.name!r}" if len(job.requests) > 1 else None
+        with within(place), status(f"[{position}/{len(job.requests)}] {request.name}"):
             domain = design.filter(*conditions) if conditions else design
-            finished.append(_analyse(domain, step, job.seed, advice, notes))
-    return Run(job, source, messages, finished)
+            finished.append(_analyse(domain, request, job.seed, advice, notes))
+    return FinishedJob(job, source, messages, finished)
 
 
-def _analyse(design: Any, step: Step, seed: int, advice: Advice, notes: list[str]) -> Finished:
-    function, options = getattr(sf, step.kind), dict(step.options)
+def _analyse(
+    design: Any, request: Request, seed: int, advice: Advice, notes: list[str]
+) -> Finished:
+    function, options = getattr(sf, request.kind), dict(request.options)
     table_options = {name: options.pop(name) for name in _TABLE_OPTIONS if name in options}
     if "seed" in inspect.signature(function).parameters:
         options["seed"] = seed
-    if step.kind == "quantile":
+    if request.kind == "quantile":
         options.setdefault("quantiles", 0.5)
     # The library's name for it is taken by the input's missing codes.
     if options.pop("missing_level", False):

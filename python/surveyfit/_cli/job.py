@@ -95,7 +95,7 @@ def named_columns(given: dict[str, Any], declared: Settings) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Step:
+class Request:
     """One analysis."""
 
     name: str
@@ -105,7 +105,7 @@ class Step:
     columns: list[str]
 
     @staticmethod
-    def of(given: Any) -> "Step":
+    def of(given: Any) -> "Request":
         kind = one_of("type", given.get("type") if isinstance(given, dict) else given, ANALYSES)
         declared = {**ANALYSES[kind].settings, **settings.COMMON, "filter": settings.FILTER}
         options = dict(validate(given, declared, ("type", "name")))
@@ -121,7 +121,7 @@ class Step:
             Response.of(family, options.get("link"), options.get("theta"), weighting == "design")
             Weighting.of(weighting, None, family)
         filters = _conditions(options.pop("filter", None))
-        return Step(name, kind, options, filters, named_columns(options, declared))
+        return Request(name, kind, options, filters, named_columns(options, declared))
 
     @property
     def has_dot(self) -> bool:
@@ -141,7 +141,7 @@ class Job:
     design_columns: list[str]
     columns: dict[str, "Sql"]
     filters: list["Sql"]
-    steps: list[Step]
+    requests: list[Request]
 
     @staticmethod
     def parse(text: bytes) -> "Job":
@@ -169,21 +169,23 @@ class Job:
                 f"{JOB_FORMAT}. Upgrade surveyfit."
             )
         given = validate(_composed(given), _TOP, _SECTIONS)
-        with within("[input]" * from_file):
+        with within("[input]" if from_file else None):
             source = read_input(given.get("input", {}))
-        with within("[design]" * from_file):
+        with within("[design]" if from_file else None):
             declare, design, design_columns = _read_design(given.get("design"))
-        with within("[columns]" * from_file):
+        with within("[columns]" if from_file else None):
             derived = given.get("columns", {})
             validate(derived, {}, derived if isinstance(derived, dict) else ())
             columns = {name: _sql(text) for name, text in _few("columns", list(derived.items()))}
-        steps: list[Step] = []
+        requests: list[Request] = []
         for position, each in enumerate(_few("analyses", as_list(given.get("analysis"))), 1):
-            with within(f"analysis {position}" * from_file):
-                steps.append(Step.of(each))
-                if steps[-1].name.lower() in (step.name.lower() for step in steps[:-1]):
-                    raise SurveyError(f"The name {steps[-1].name!r} is taken. Give each its own.")
-        if not steps:
+            with within(f"analysis {position}" if from_file else None):
+                requests.append(Request.of(each))
+                if requests[-1].name.lower() in (request.name.lower() for request in requests[:-1]):
+                    raise SurveyError(
+                        f"The name {requests[-1].name!r} is taken. Give each its own."
+                    )
+        if not requests:
             raise SurveyError("The job has no [[analysis]]. Add one.")
         filters = _conditions(given.get("filter"))
         title, seed = given.get("title", "Survey estimates"), given.get("seed", 0)
@@ -198,19 +200,20 @@ class Job:
             design_columns,
             columns,
             filters,
-            steps,
+            requests,
         )
 
     @property
     def names(self) -> set[str]:
         """Every word in it that may name a column. A preset and a formula's dot use others too."""
         return set(self.design_columns).union(
-            *(step.columns for step in self.steps), *(each.names for each in self._expressions)
+            *(request.columns for request in self.requests),
+            *(each.names for each in self._expressions),
         )
 
     @property
     def _expressions(self) -> list["Sql"]:
-        own = (each for step in self.steps for each in step.filters)
+        own = (each for request in self.requests for each in request.filters)
         return [*self.columns.values(), *self.filters, *own]
 
     def columns_in_use(self, names: list[str]) -> list[str]:
@@ -223,7 +226,7 @@ class Job:
         are_named = all(
             e.columns is not None and known >= set(e.columns) for e in self._expressions
         )
-        if picked == [] or not are_named or any(step.has_dot for step in self.steps):
+        if picked == [] or not are_named or any(request.has_dot for request in self.requests):
             return names
         used = self.names.union(picked or ())
         return [name for name in names if name in used] or names[:1]
@@ -237,12 +240,12 @@ class Job:
         prefixes = tuple(as_list(self.design.get("replicates")))
         return [name for name in names if name.startswith(prefixes)] if prefixes else None
 
-    def columns_for(self, step: Step) -> dict[str, str]:
+    def columns_for(self, request: Request) -> dict[str, str]:
         """The definitions of the derived columns that an analysis rests on, in the job's order."""
-        used = {*self.design_columns, *step.columns}
-        used = used.union(*(each.names for each in [*self.filters, *step.filters]))
+        used = {*self.design_columns, *request.columns}
+        used = used.union(*(each.names for each in [*self.filters, *request.filters]))
         # These choose their columns from whatever the data has.
-        is_open = step.has_dot or not self.design_columns
+        is_open = request.has_dot or not self.design_columns
         prefixes = tuple(as_list(self.design.get("replicates")))
         found = {}
         for name, expression in reversed(self.columns.items()):
@@ -251,15 +254,15 @@ class Job:
                 used |= expression.names
         return dict(reversed(found.items()))
 
-    def filters_for(self, step: Step) -> list[str]:
-        return [each.text for each in [*self.filters, *step.filters]]
+    def filters_for(self, request: Request) -> list[str]:
+        return [each.text for each in [*self.filters, *request.filters]]
 
     def _check_columns(self, names: Iterable[str]) -> None:
         """Before any data is read. Expressions are checked as they are fitted to the data."""
         table = pl.DataFrame(schema=dict.fromkeys([*names, *self.columns], pl.Null))
         require_columns(table, self.design_columns, "the design")
-        for step in self.steps:
-            require_columns(table, step.columns, f"analysis {step.name!r}")
+        for request in self.requests:
+            require_columns(table, request.columns, f"analysis {request.name!r}")
 
 
 def read_input(given: Any) -> dict[str, Any]:

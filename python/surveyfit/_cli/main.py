@@ -111,7 +111,7 @@ def _run_analysis(options: dict[str, Any]) -> None:
         run = execute(job, Path(), advice)
     [finished] = run.analyses
     # A printed table repeats its own warnings as notes.
-    for message in run.warnings + finished.warnings * (options["format"] != "table"):
+    for message in run.warnings + ([] if options["format"] == "table" else finished.warnings):
         say("warning", message)
     sys.stdout.write(formatted(finished, options["format"]))
 
@@ -154,9 +154,9 @@ def _run_job(options: dict[str, Any]) -> None:
         run = execute(job, path.parent, advice)
     for message in run.warnings:
         say("warning", message)
-    for step, finished in zip(job.steps, run.analyses, strict=True):
+    for request, finished in zip(job.requests, run.analyses, strict=True):
         for message in finished.warnings:
-            say("warning", f"{step.name}: {message}")
+            say("warning", f"{request.name}: {message}")
     with status("Writing the results"):
         write_outputs(run, text, folder)
     print(printable(str(folder / "report.html")))

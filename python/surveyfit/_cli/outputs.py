@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import surveyfit as sf
-from surveyfit._cli.execute import Run
+from surveyfit._cli.execute import FinishedJob
 from surveyfit._cli.folders import MANIFEST, replace_folder
 from surveyfit._cli.report import report
 from surveyfit._cli.tables import as_csv, as_json
@@ -19,18 +19,18 @@ MANIFEST_FORMAT = 1
 _LIBRARIES = ("numpy", "scipy", "polars", "polars-readstat", "matplotlib")
 
 
-def write_outputs(run: Run, job_text: bytes, folder: Path) -> None:
+def write_outputs(run: FinishedJob, job_text: bytes, folder: Path) -> None:
     files = {"report.html": report(run).encode()}
-    for step, each in zip(run.job.steps, run.analyses, strict=True):
+    for request, each in zip(run.job.requests, run.analyses, strict=True):
         # The mark tells Excel that the file is UTF-8; plain ASCII needs none.
         text = as_csv(each.table)
-        files[f"{step.name}.csv"] = text.encode("utf-8" if text.isascii() else "utf-8-sig")
-        files[f"{step.name}.table.json"] = as_json(each.table).encode()
+        files[f"{request.name}.csv"] = text.encode("utf-8" if text.isascii() else "utf-8-sig")
+        files[f"{request.name}.table.json"] = as_json(each.table).encode()
     files[MANIFEST] = (json.dumps(_manifest(run, job_text, files), indent=1) + "\n").encode()
     replace_folder(folder, files)
 
 
-def _manifest(run: Run, job_text: bytes, files: dict[str, bytes]) -> dict[str, Any]:
+def _manifest(run: FinishedJob, job_text: bytes, files: dict[str, bytes]) -> dict[str, Any]:
     versions = {"surveyfit": sf.__version__, "python": platform.python_version()}
     versions |= {name: d.version for name in _LIBRARIES for d in metadata.distributions(name=name)}
     inputs = [
@@ -46,13 +46,13 @@ def _manifest(run: Run, job_text: bytes, files: dict[str, bytes]) -> dict[str, A
         "warnings": run.warnings,
         "analyses": [
             {
-                "name": step.name,
-                "type": step.kind,
-                "filters": run.job.filters_for(step),
-                "columns": run.job.columns_for(step),
+                "name": request.name,
+                "type": request.kind,
+                "filters": run.job.filters_for(request),
+                "columns": run.job.columns_for(request),
                 "warnings": each.warnings,
             }
-            for step, each in zip(run.job.steps, run.analyses, strict=True)
+            for request, each in zip(run.job.requests, run.analyses, strict=True)
         ],
         "outputs": {name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
     }

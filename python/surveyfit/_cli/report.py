@@ -7,8 +7,8 @@ from html import escape
 
 import surveyfit as sf
 from surveyfit._cli.advice import Advice
-from surveyfit._cli.execute import Run
-from surveyfit._cli.job import Job, Step
+from surveyfit._cli.execute import FinishedJob
+from surveyfit._cli.job import Job, Request
 from surveyfit._cli.tables import Finished, html_table
 from surveyfit._errors import SurveyError, optional_import
 
@@ -28,8 +28,8 @@ summary { cursor: pointer; }
 """
 
 
-def report(run: Run) -> str:
-    title, names = escape(run.job.title), [step.name for step in run.job.steps]
+def report(run: FinishedJob) -> str:
+    title, names = escape(run.job.title), [request.name for request in run.job.requests]
     files = ", ".join(path.name for path in run.source.paths)
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
@@ -40,21 +40,21 @@ def report(run: Run) -> str:
         f"{sf.__version__}.</p>",
         *(f"<p><em>Note:</em> {escape(message)}</p>" for message in run.warnings),
         "<nav>" + " · ".join(f'<a href="#{name}">{name}</a>' for name in names) + "</nav>",
-        *(_section(run.job, *each) for each in zip(run.job.steps, run.analyses, strict=True)),
+        *(_section(run.job, *each) for each in zip(run.job.requests, run.analyses, strict=True)),
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
-def _section(job: Job, step: Step, finished: Finished) -> str:
-    name, table, rows = step.name, html_table(finished), finished.table.height
+def _section(job: Job, request: Request, finished: Finished) -> str:
+    name, table, rows = request.name, html_table(finished), finished.table.height
     if rows > _MOST_ROWS_OPEN:
         table = f"<details><summary>The table, of {rows:,} rows</summary>{table}</details>"
     picture = _picture(name, finished) if rows > 1 else ""
-    lines = [f"Filter: <code>{escape(text)}</code>" for text in job.filters_for(step)]
+    lines = [f"Filter: <code>{escape(text)}</code>" for text in job.filters_for(request)]
     lines += [
         f"Column <code>{escape(column)}</code>: <code>{escape(text)}</code>"
-        for column, text in job.columns_for(step).items()
+        for column, text in job.columns_for(request).items()
     ]
     definitions = f"<p>{'<br>'.join(lines)}</p>" if lines else ""
     return f'<section id="{name}"><h2>{name}</h2>{definitions}{table}{picture}</section>'

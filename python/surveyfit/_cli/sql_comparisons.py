@@ -36,7 +36,7 @@ class Comparer:
             if sign not in _EQUALITIES:
                 raise SurveyError(f"Nothing is {sign} NULL. Write IS NULL or IS NOT NULL.")
             other = left if right.is_null else right
-            return f"{self.known(other)} IS {'NOT ' * (sign == '<>')}NULL"
+            return f"{self.known(other)} IS {'NOT NULL' if sign == '<>' else 'NULL'}"
         first, second = self._alike(left, sign, right)
         return f"{first} {sign} {second}"
 
@@ -95,14 +95,14 @@ class Comparer:
             self._refuse_unlike(one, other)
         if left.is_text and right.is_text:
             return self._texts(left, sign, right)
-        for text, other, step in ((left, right, 1), (right, left, -1)):
+        for text, other, is_left in ((left, right, True), (right, left, False)):
             if text.is_text and other.dtype in (pl.Date, pl.Datetime):
                 return compared_dates(left, right, self.data)
             if text.is_text and other.dtype.is_numeric():
                 sides = self._codes_as_numbers(text, sign), self.known(other)
-                return sides[::step][0], sides[::step][1]
+                return sides if is_left else sides[::-1]
             is_midnight = text.dtype == pl.Datetime and other.sql.lower().startswith("date '")
-            if is_midnight and sign not in (("<", ">="), (">", "<="))[step < 0]:
+            if is_midnight and sign not in (("<", ">=") if is_left else (">", "<=")):
                 self.data.warn(
                     f"{other} is that day's midnight. For all of the day, leave out DATE."
                 )

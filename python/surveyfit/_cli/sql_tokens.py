@@ -118,7 +118,8 @@ def nested(tokens: list[Token]) -> Tokens:
             start = opened.pop()
             done[start:] = [Token("group", done[start].text, tuple(done[start + 1 :]))]
         else:
-            opened += [len(done)] * (token.key in _CLOSERS)
+            if token.key in _CLOSERS:
+                opened.append(len(done))
             done.append(token)
     return tuple(done)
 
@@ -164,5 +165,5 @@ def _copies(words: list[str]) -> int:
             level.awaits_and = False
         elif word in ("and", "or", "when", "then", "else", ","):
             level.chained = 0
-            level.branches += word == "when"
+            level.branches += 1 if word == "when" else 0
     return levels[0].copies

@@ -120,7 +120,11 @@ class Categories:
 
 def _rows_with_code(values: Indices, rows: Rows, code: int) -> Indices:
     if isinstance(rows, int):
-        return pl.int_range(rows, dtype=pl.UInt32, eager=True).filter(pl.Series(values) == code).to_numpy()
+        return (
+            pl.int_range(rows, dtype=pl.UInt32, eager=True)
+            .filter(pl.Series(values) == code)
+            .to_numpy()
+        )
     return pl.Series(rows).filter(pl.Series(values)[rows] == code).to_numpy()
 
 

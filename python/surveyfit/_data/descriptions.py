@@ -90,7 +90,7 @@ def _written(node: Any) -> tuple[str, int]:
             return _written(inner)
         case {"BinaryExpr": {"left": left, "op": str(op), "right": right}} if op in _OPERATORS:
             symbol, binding = _OPERATORS[op]
-            first = _operand(left, binding + (binding == _OPERATORS["Eq"][1]))
+            first = _operand(left, binding + 1 if binding == _OPERATORS["Eq"][1] else binding)
             return f"{first} {symbol} {_operand(right, binding + 1)}", binding
         case {"Ternary": {"predicate": test, "truthy": yes, "falsy": no}}:
             return f"ifelse({', '.join(_operand(each, 0) for each in (test, yes, no))})", _ATOM

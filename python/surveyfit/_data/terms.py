@@ -67,7 +67,7 @@ class KernelTerms:
         if any(not term.numbers and not term.factors for term in self.terms):
             return self
         moved = (
-            KernelTerm(t.numbers, t.factors, t.coefficients + (t.coefficients >= 0))
+            KernelTerm(t.numbers, t.factors, np.where(t.coefficients < 0, -1, t.coefficients + 1))
             for t in self.terms
         )
         intercept = KernelTerm([], [], np.zeros(1, np.int64))

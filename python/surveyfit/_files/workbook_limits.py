@@ -101,8 +101,8 @@ def _open_document_size(content: bytes) -> tuple[int, int]:
     )
     is_row, repeats = pl.col("is_row"), pl.col("repeats")
     tags = tags.with_columns(line=is_row.cum_sum()).with_columns(
-        row=(repeats * is_row).cum_sum().over("sheet"),
-        column=(repeats * ~is_row).cum_sum().over("line"),
+        row=pl.when(is_row).then(repeats).otherwise(0).cum_sum().over("sheet"),
+        column=pl.when(is_row).then(0).otherwise(repeats).cum_sum().over("line"),
     )
     filled = tags.filter(pl.col("tag").str.contains("value|formula"))
     sheets = filled.group_by("sheet").agg(pl.col("row", "column").max())

@@ -138,7 +138,7 @@ def _in_postfix_order(items: Iterable[Item]) -> Iterator[Item]:
             yield Token("nothing", "")
             waiting.append(item)
         elif item.text in _PRECEDENCE:
-            yield from binding(_PRECEDENCE[item.text] + (item.text in ("**", "^")))
+            yield from binding(_PRECEDENCE[item.text] + (1 if item.text in ("**", "^") else 0))
             waiting.append(item)
             awaits_operand = True
         else:
@@ -208,7 +208,7 @@ def _size(left: _Size, operator: str, operand: _Sum) -> _Size:
         # A higher power is over the limit on order anyway, and might overflow.
         return _Size(left.terms ** min(power, 64), left.order * power, left.variables)
     if operator in ("*", ":"):
-        terms = left.terms * right.terms + terms * (operator == "*")
+        terms = left.terms * right.terms + (terms if operator == "*" else 0)
         return _Size(terms, left.order + right.order, variables)
     if operator == "/":
         return _Size(terms, left.variables + right.order, variables)

@@ -143,5 +143,7 @@ def spline(
     coefficients = np.eye(len(inner) + power + 1)[:, 1:]
     if natural:
         ends = np.array([_core.spline_curvature(end, sequence, power) for end in (low, high)])
-        coefficients = coefficients @ np.linalg.qr((ends @ coefficients).T, mode="complete").Q[:, 2:]
+        coefficients = (
+            coefficients @ np.linalg.qr((ends @ coefficients).T, mode="complete").Q[:, 2:]
+        )
     return Spline(sequence, power, natural, np.ascontiguousarray(coefficients))

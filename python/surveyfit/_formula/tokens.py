@@ -86,12 +86,14 @@ def _outermost(bare: str, start: int) -> str:
     kept, depth = [], 0
     # No variable is longer, and deep brackets would otherwise take quadratic time.
     for character in bare[start : start + MOST_CHARACTERS]:
-        depth -= character in ")]}"
+        if character in ")]}":
+            depth -= 1
         if depth < 0:
             break
         if depth == 0:
             kept.append(character)
-        depth += character in "([{"
+        if character in "([{":
+            depth += 1
     return "".join(kept)
 
 

@@ -108,7 +108,7 @@ def _options(call: ast.Call, wrapper: str) -> dict[str, Any]:
     names = [name for name, _ in given]
     fits = 1 <= len(call.args) <= 1 + len(positional) and len(set(names)) == len(names)
     if not fits or not set(names) <= set(allowed):
-        rest = f", then {', '.join(f'{each}=' for each in allowed)}" * bool(allowed)
+        rest = f", then {', '.join(f'{each}=' for each in allowed)}" if allowed else ""
         if wrapper == "C":
             rest += ", as in C(k, ref=2); for other orders or labels, use an Enum"
         raise UnreadableError(f"{wrapper}() takes a column{rest}")
