@@ -9,6 +9,8 @@ import surveyfit as sf
 from agreement.samples import random_sample
 from numpy.testing import assert_allclose
 from support import CLUSTERED, TOTALS, errors, sample
+from surveyfit import _core
+from surveyfit._data.measures import Measure
 
 pytestmark = pytest.mark.filterwarnings("ignore::surveyfit.SurveyWarning")
 
@@ -75,11 +77,16 @@ def disguised(seed):
     return sf.Design(pl.concat(chunks, rechunk=False), **CLUSTERED)
 
 
+# As in parallel.rs. Two segments add up the same in either order, so a test of order needs more.
+SEGMENT = 32_768
+
+
 @cache
-def large():
-    """With enough rows for two threads."""
-    rows = np.random.default_rng(1).integers(0, sample().height, 66_000)
-    return sf.Design(sample()[rows], **CLUSTERED)
+def large(segments):
+    random = np.random.default_rng(1)
+    rows = random.integers(0, sample().height, segments * SEGMENT)
+    jittered = pl.col("w") * random.uniform(0.5, 1.5, len(rows))
+    return sf.Design(sample()[rows].with_columns(jittered), **CLUSTERED)
 
 
 def figures(table):
@@ -104,13 +111,47 @@ def test_a_group_equals_its_filter(name):
     assert_allclose(figures(grouped), figures(filtered), rtol=1e-8, atol=1e-12)
 
 
+def assert_same_bits(monkeypatch, analysis, thread_counts):
+    found = []
+    for threads in thread_counts:
+        monkeypatch.setenv("SURVEYFIT_THREADS", str(threads))
+        found.append(figures(analysis().table()).tobytes())
+    assert found == found[:1] * len(found)
+
+
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_threads_change_no_bit(name, monkeypatch):
-    tables = []
-    for threads in ("1", "3"):
-        monkeypatch.setenv("SURVEYFIT_THREADS", threads)
-        tables.append(ESTIMATORS[name](large()).table())
-    assert np.array_equal(*map(figures, tables), equal_nan=True)
+    assert_same_bits(monkeypatch, lambda: ESTIMATORS[name](large(4)), [1, 3])
+
+
+KERNELS = {
+    name: ESTIMATORS[name] for name in ("quantile", "multinomial", "raking", "smooth", "cox")
+} | {
+    "mean by group": lambda d: sf.mean(d, "y", by="g"),
+    "logit": lambda d: sf.glm(d, "sick ~ x + g", family="binomial"),
+    "replicated logit": lambda d: sf.glm(
+        d.to_replicates("bootstrap", count=4, seed=1), "sick ~ x", family="binomial"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_threads_change_no_bit_of_many_segments(name, monkeypatch):
+    assert_same_bits(monkeypatch, lambda: KERNELS[name](large(8)), [1, 2, 3, 7])
+
+
+@pytest.mark.parametrize("segments", [4, 8])
+def test_another_order_of_those_segments_would_change_bits(segments):
+    weights = np.asarray(large(segments).weights())
+    powers = [Measure("value", weights**power) for power in np.linspace(-1, 1, 20)]
+
+    def totals(rows):
+        return _core.cell_totals([_core.group_scores(None, powers, None, rows, weights)])
+
+    rows = np.arange(len(weights), dtype=np.uint32)
+    whole, parts = totals(rows), [totals(each) for each in np.split(rows, segments)]
+    assert np.array_equal(sum(parts), whole)
+    assert not np.array_equal(sum(reversed(parts)), whole)
 
 
 @pytest.mark.parametrize("seed", range(40))

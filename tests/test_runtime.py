@@ -44,8 +44,8 @@ def test_ctrl_c_stops_a_kernel_that_has_released_the_gil(monkeypatch):
 
 
 def analyses():
-    """Large enough for the kernels to share their helper threads."""
-    data = sf.datasets.simulate(70_000, strata=20, replicates=16)
+    """With four segments of rows, so that the kernels share their helper threads."""
+    data = sf.datasets.simulate(132_000, strata=20, replicates=16)
     declared = sf.Design(data, weights="weight", strata="stratum", psu="psu")
     replicated = sf.ReplicateDesign(data, weights="weight", replicates="repw", method="sdr")
     return [
