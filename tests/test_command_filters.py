@@ -3,11 +3,13 @@
 import datetime as dt
 import json
 import math
-import random
 
 import polars as pl
 import pytest
 import surveyfit as sf
+from fuzzing import examples
+from hypothesis import given
+from hypothesis import strategies as st
 from surveyfit._cli.main import main
 from surveyfit._cli.sql import Sql
 
@@ -164,25 +166,35 @@ def test_a_doubtful_filter_is_refused_with_the_spelling(text, advice):
         kept(text)
 
 
-def test_random_conditions_agree_with_python():
-    generator, frame = random.Random(1), FRAME.select("age", "insured", "flags").drop_nulls()
+NUMBERS = FRAME.select("age", "insured", "flags").drop_nulls()
 
-    def condition(depth):
-        if depth == 0:
-            name, low = generator.choice(frame.columns), generator.choice([0, 1, 4, 18])
-            sign = generator.choice(["<", "<=", ">", ">=", "==", "!="])
-            text = generator.choice([f"{name} {sign} {low}", f"{low} <= {name} * 2 < 90"])
-            return text, text
-        (first, same), (second, also) = condition(depth - 1), condition(generator.randrange(depth))
-        word = generator.choice(["and", "or"])
-        joint = generator.choice({"and": ["&", "&&", "AND"], "or": ["|", "||", "OR"]}[word])
-        ours, python = generator.choice([("{}", "{}"), ("({})", "({})"), ("!({})", "not ({})")])
-        return ours.format(f"{first} {joint} {second}"), python.format(f"{same} {word} {also}")
 
-    for _ in range(150):
-        text, python = condition(3)
-        expected = [eval(python, row) for row in frame.iter_rows(named=True)]
-        assert computed(text, frame).to_list() == expected, text
+@st.composite
+def conditions(draw, depth):
+    """As the command takes one, and as Python does."""
+
+    def choice(options):
+        return draw(st.sampled_from(options))
+
+    if depth == 0:
+        name, low = choice(NUMBERS.columns), choice([0, 1, 4, 18])
+        sign = choice(["<", "<=", ">", ">=", "==", "!="])
+        text = choice([f"{name} {sign} {low}", f"{low} <= {name} * 2 < 90"])
+        return text, text
+    first, same = draw(conditions(depth - 1))
+    second, also = draw(conditions(choice(range(depth))))
+    word = choice(["and", "or"])
+    joint = choice({"and": ["&", "&&", "AND"], "or": ["|", "||", "OR"]}[word])
+    ours, python = choice([("{}", "{}"), ("({})", "({})"), ("!({})", "not ({})")])
+    return ours.format(f"{first} {joint} {second}"), python.format(f"{same} {word} {also}")
+
+
+@examples(2)
+@given(conditions(3))
+def test_random_conditions_agree_with_python(condition):
+    text, python = condition
+    expected = [eval(python, row) for row in NUMBERS.iter_rows(named=True)]
+    assert computed(text, NUMBERS).to_list() == expected
 
 
 MOMENTS = [

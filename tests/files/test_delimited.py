@@ -5,13 +5,15 @@ import csv
 import gzip
 import io
 import lzma
-import random
 import warnings
 
 import numpy as np
 import polars as pl
 import pytest
 import surveyfit as sf
+from fuzzing import damaged, examples
+from hypothesis import given
+from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 from samples import CLEAN, saved
 from surveyfit._files import text
@@ -21,24 +23,30 @@ def read(tmp_path, content, **options):
     return sf.read(saved(tmp_path, content), **options)
 
 
-def random_table(chance):
-    """Each label starts with a letter, so that every column is text."""
-    alphabet = ["a", "é", " ", ",", ";", '"', "\n", "1", ".", "'", "\t", "語"]
+# Each starts with a letter, so that every column is text. Some are longer than a vector of bytes.
+LABELS = st.builds(
+    lambda middle, repeats: f"x{middle * repeats}z",
+    st.text("aé ,;\"\n1.'\t語", max_size=9),
+    st.sampled_from([1, 1, 10]),
+)
+TABLES = st.integers(2, 6).flatmap(
+    lambda width: st.lists(st.lists(LABELS, min_size=width, max_size=width), min_size=1, max_size=8)
+)
+DIALECTS = st.fixed_dictionaries(
+    {
+        "quoting": st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+        "lineterminator": st.sampled_from(["\n", "\r\n"]),
+    }
+)
 
-    def label():
-        return "x" + "".join(chance.choices(alphabet, k=chance.choice([0, 1, 3, 9, 70]))) + "z"
 
-    width = chance.randint(2, 6)
-    return [[f"c{k}" for k in range(width)]] + [
-        [label() for _ in range(width)] for _ in range(chance.randint(1, 12))
-    ]
+def header(rows):
+    return [f"c{k}" for k in range(len(rows[0]))]
 
 
-def written(rows, chance, separator):
+def written(rows, **dialect):
     out = io.StringIO()
-    quoting = chance.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
-    ending = chance.choice(["\n", "\r\n"])
-    csv.writer(out, delimiter=separator, quoting=quoting, lineterminator=ending).writerows(rows)
+    csv.writer(out, **dialect).writerows(rows)
     return out.getvalue()
 
 
@@ -49,37 +57,28 @@ def by_csv_module(content, separator):
     return [record for record in stripped if any(record)]
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_whatever_csv_writes_is_read_back(tmp_path, monkeypatch, seed):
-    chance = random.Random(seed)
-    for _ in range(40):
-        monkeypatch.setattr(text, "BLOCK_BYTES", chance.choice([7, 100, 1 << 20]))
-        rows, separator = random_table(chance), chance.choice(",;\t|")
-        frame = read(tmp_path, written(rows, chance, separator), separator=separator)
-        assert [frame.columns, *map(list, frame.rows())] == rows
+@examples(2)
+@given(TABLES, DIALECTS, st.sampled_from(",;\t|"), st.sampled_from([1 << 20, 100, 7]))
+def test_whatever_csv_writes_is_read_back(tmp_path, monkeypatch, rows, dialect, separator, block):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block)
+    content = written([header(rows), *rows], delimiter=separator, **dialect)
+    frame = read(tmp_path, content, separator=separator)
+    assert [frame.columns, *map(list, frame.rows())] == [header(rows), *rows]
 
 
 @pytest.mark.filterwarnings("ignore::surveyfit.SurveyWarning")
-@pytest.mark.parametrize("seed", range(6))
-def test_a_damaged_file_is_read_as_csv_reads_it_or_refused(tmp_path, seed):
-    chance, outcomes = random.Random(seed), []
-    for _ in range(150):
-        rows = random_table(chance)
-        rows[1:1] = [["xz"] * len(rows[0])] * 20
-        content = written(rows, chance, ",")
-        for _ in range(chance.randint(1, 2)):
-            start = chance.randrange(content.rindex("xz", 0, 60 * len(rows[0])), len(content) + 1)
-            scrap = chance.choice(["", '"', '""', ",", "\n", "\r", "x"])
-            end = chance.choice([start, start + 1, start + 5, len(content)])
-            content = content[:start] + scrap + content[end:]
-        try:
-            frame = read(tmp_path, content, separator=",", missing=[])
-        except sf.SurveyError:
-            outcomes.append(False)
-        else:
-            outcomes.append(True)
-            assert [tuple(frame.columns), *frame.rows()] == by_csv_module(content, ","), content
-    assert 0.2 < np.mean(outcomes) < 0.8
+@examples(4)
+@given(TABLES, DIALECTS, st.data())
+def test_a_damaged_file_is_read_as_csv_reads_it_or_refused(tmp_path, rows, dialect, data):
+    # Enough whole rows to leave no doubt of the header.
+    start = written([header(rows), *[["xz"] * len(rows[0])] * 20], **dialect)
+    scraps = ['"', '""', ",", "\n", "\r", "x"]
+    content = data.draw(damaged(start + written(rows, **dialect), scraps, len(start)))
+    try:
+        frame = read(tmp_path, content, separator=",", missing=[])
+    except sf.SurveyError:
+        return
+    assert [tuple(frame.columns), *frame.rows()] == by_csv_module(content, ",")
 
 
 @pytest.mark.parametrize("decimal", ".,")

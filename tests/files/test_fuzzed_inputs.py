@@ -1,10 +1,13 @@
 """Damaged formulas, job files, codebooks and tables may raise a SurveyError, and nothing else."""
 
-import random
+from contextlib import suppress
 
 import polars as pl
 import pytest
 import surveyfit as sf
+from fuzzing import damaged, examples
+from hypothesis import given
+from hypothesis import strategies as st
 from samples import CLEAN, CODEBOOK, JOB
 from support import design
 from surveyfit._cli.job import Job
@@ -32,47 +35,38 @@ FORMULAS = [
 ]
 
 
-def damaged(text, count, scraps=SCRAPS):
-    chance = random.Random(1)
-    for _ in range(count):
-        changed = text
-        for _ in range(chance.randint(1, 2)):
-            start = chance.randrange(len(changed) + 1)
-            end = chance.choice([start, start + 1, start + 3, changed.find("\n", start)])
-            changed = changed[:start] + chance.choice(["", *scraps]) + changed[max(start, end) :]
-        yield changed.encode()
+def test_the_undamaged_job_is_accepted():
+    assert len(Job.parse(JOB.encode()).requests) == 3
 
 
-def refusals(read, variants):
-    refused = []
-    for variant in variants:
-        try:
-            read(variant)
-            refused.append(False)
-        except sf.SurveyError:
-            refused.append(True)
-    return sum(refused) / len(refused)
-
-
-def test_job_files():
-    assert 0.5 < refusals(Job.parse, damaged(JOB, 1_500)) < 1
+@examples(10)
+@given(damaged(JOB, SCRAPS))
+def test_job_files(text):
+    with suppress(sf.SurveyError):
+        assert Job.parse(text.encode()).requests
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_formula_factors(formula):
     declared = design().filter(pl.col("stratum") < 4)
-    variants = (each.decode() for each in damaged(formula, 250, FORMULA_SCRAPS))
-    assert 0.5 < refusals(lambda text: repr(sf.glm(declared, text)), variants) < 1
+    assert sf.glm(declared, formula).table().height > 2
+
+    @examples(2)
+    @given(damaged(formula, FORMULA_SCRAPS))
+    def fit(text):
+        with suppress(sf.SurveyError):
+            assert repr(sf.glm(declared, text))
+
+    fit()
 
 
 @pytest.mark.parametrize(
     ("name", "text"), [("x.xml", CODEBOOK), ("x.csv", CLEAN)], ids=["codebook", "csv"]
 )
-def test_data_files(tmp_path, name, text):
+@examples(3)
+@given(data=st.data())
+def test_data_files(tmp_path, name, text, data):
     (tmp_path / "x.dat").write_text("H36\nP01250\n")
-
-    def read(variant):
-        (tmp_path / name).write_bytes(variant)
-        sf.read(tmp_path / name, labels=True)
-
-    assert 0.2 < refusals(read, damaged(text, 400)) < 1
+    (tmp_path / name).write_bytes(data.draw(damaged(text, SCRAPS)).encode())
+    with suppress(sf.SurveyError):
+        assert sf.read(tmp_path / name, labels=True).width

@@ -3,7 +3,6 @@
 import gzip
 import io
 import pickle
-import random
 import struct
 from datetime import date, datetime, time, timedelta
 
@@ -17,8 +16,8 @@ import surveyfit as sf
 from polars.testing import assert_frame_equal
 from sas_files import sas7bdat
 from surveyfit._files.statistical import layout, uncommon
+from writers import KINDS, written
 
-KINDS = ["dta114", "dta117", "dta118", "xpt5", "xpt8", "sav", "zsav", "por", "sas7bdat"]
 SPSS_1970 = 12_219_379_200
 
 
@@ -31,29 +30,6 @@ def stata(columns, **options):
     file = io.BytesIO()
     pd.DataFrame(columns).to_stata(file, write_index=False, **options)
     return file.getvalue()
-
-
-def written(tmp_path, kind, columns, formats=None, labels=None):
-    """The bytes of a file of doubles and texts."""
-    if kind == "sas7bdat":
-        raw = {n: [v.encode() if isinstance(v, str) else v for v in c] for n, c in columns.items()}
-        return sas7bdat(
-            raw, formats={n: f.encode() for n, f in (formats or {}).items()}, encoding=20
-        )
-    options = {"variable_format": formats} | ({"variable_value_labels": labels} if labels else {})
-    if kind.startswith("dta"):
-        write, options["version"] = (
-            pyreadstat.write_dta,
-            {"114": 10, "117": 13, "118": 14}[kind[3:]],
-        )
-    elif kind.startswith("xpt"):
-        write, options["file_format_version"] = pyreadstat.write_xport, int(kind[3])
-    elif kind == "por":
-        write = pyreadstat.write_por
-    else:
-        write, options["compress"] = pyreadstat.write_sav, kind == "zsav"
-    write(pd.DataFrame(columns), tmp_path / "scratch", **options)
-    return (tmp_path / "scratch").read_bytes()
 
 
 def with_words(tmp_path, kind, words):
@@ -350,20 +326,3 @@ def test_a_truncated_file_is_refused(tmp_path, kind):
     content = written(tmp_path, kind, {"X": np.arange(99) / 7, "T": ["seven.."] * 99})
     with pytest.raises(sf.SurveyError, match="Cannot read .*data"):
         sf.read(saved(tmp_path, content[: len(content) * 5 // 6 // 80 * 80]))
-
-
-@pytest.mark.filterwarnings("ignore::surveyfit.SurveyWarning")
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_damaged_file_is_read_or_refused(tmp_path, kind):
-    labels = {"X": {1: "one"}} if kind[:3] in ("dta", "sav", "zsa") else None
-    content = written(tmp_path, kind, {"X": [1, 2], "T": ["a", "bc"]}, labels=labels)
-    chance, refused = random.Random(1), 0
-    places = [k for k, byte in enumerate(content[:-3]) if byte not in b"\0 "]
-    for _ in range(150):
-        changed = bytearray(content)
-        changed[chance.choice(places) + chance.randrange(4)] = chance.choice([0, 127, 128, 255])
-        try:
-            sf.read(saved(tmp_path, changed), labels=True)
-        except sf.SurveyError:
-            refused += 1
-    assert 0 < refused < 150

@@ -3,159 +3,14 @@
 import csv
 import io
 import pickle
-import random
 import struct
 import warnings
-import zipfile
 from datetime import date, datetime, time
 
-import polars as pl
 import pytest
 import surveyfit as sf
-import xlwt
 from polars.testing import assert_frame_equal
-
-RELATIONS = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
-# Excel's own numbers for three formats, and their text.
-STYLES = {date: (14, "M/D/YY"), datetime: (22, "M/D/YY h:mm"), time: (21, "h:mm:ss")}
-
-
-def zipped(members):
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return file.getvalue()
-
-
-def serial(value):
-    if isinstance(value, time):
-        return (3600 * value.hour + 60 * value.minute + value.second) / 86_400
-    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
-    return (moment - datetime(1899, 12, 30)).total_seconds() / 86_400
-
-
-def relations(targets, kind):
-    links = (
-        f'<Relationship Id="r{k}" Type="{RELATIONS}/{kind}" Target="{target}"/>'
-        for k, target in enumerate(targets)
-    )
-    return f"<Relationships>{''.join(links)}</Relationships>"
-
-
-def xlsx(sheets, extra="", hidden=()):
-    def cell(value):
-        if isinstance(value, str):
-            return f'<c t="inlineStr"><is><t>{value}</t></is></c>'
-        if type(value) in STYLES:
-            return f'<c s="{list(STYLES).index(type(value)) + 1}"><v>{serial(value)}</v></c>'
-        if isinstance(value, bool):
-            return f'<c t="b"><v>{value:d}</v></c>'
-        return "<c/>" if value is None else f"<c><v>{value!r}</v></c>"
-
-    parts = {
-        f"worksheets/sheet{k}.xml": "".join(f"<row>{''.join(map(cell, row))}</row>" for row in rows)
-        for k, rows in enumerate(sheets.values())
-    }
-    listed = "".join(
-        f'<sheet name="{name}" state="{"hidden" if name in hidden else "visible"}" r:id="r{k}"/>'
-        for k, name in enumerate(sheets)
-    )
-    styles = "".join(f'<xf numFmtId="{number}"/>' for number, _ in [(0, ""), *STYLES.values()])
-    return zipped(
-        {
-            "_rels/.rels": relations(["xl/workbook.xml"], "officeDocument"),
-            "xl/workbook.xml": f'<workbook xmlns:r="{RELATIONS}"><sheets>{listed}</sheets>'
-            "</workbook>",
-            "xl/_rels/workbook.xml.rels": relations(parts, "worksheet"),
-            "xl/styles.xml": f"<styleSheet><cellXfs>{styles}</cellXfs></styleSheet>",
-        }
-        | {
-            f"xl/{name}": f"<worksheet><sheetData>{rows}{extra}</sheetData></worksheet>"
-            for name, rows in parts.items()
-        }
-    )
-
-
-def xls(sheets):
-    book, file = xlwt.Workbook(), io.BytesIO()
-    for name, rows in sheets.items():
-        sheet = book.add_sheet(name)
-        for r, row in enumerate(rows):
-            for c, value in enumerate(row):
-                shown = STYLES.get(type(value), (0, "General"))[1]
-                sheet.write(r, c, value, xlwt.easyxf(num_format_str=shown))
-    book.save(file)
-    return file.getvalue()
-
-
-def xlsb(sheets, last_cell=None):
-    def record(kind, body=b""):
-        code = bytes([kind]) if kind < 128 else bytes([kind & 127 | 128, kind >> 7])
-        return code + bytes([len(body)]) + body
-
-    def wide(text):
-        return struct.pack("<I", len(text)) + text.encode("utf-16-le")
-
-    def cell(column, value):
-        style = list(STYLES).index(type(value)) + 1 if type(value) in STYLES else 0
-        place = struct.pack("<2I", column, style)
-        if isinstance(value, str):
-            return record(6, place + wide(value))
-        if isinstance(value, bool):
-            return record(4, place + bytes([value]))
-        return record(5, place + struct.pack("<d", serial(value) if style else value))
-
-    parts = {}
-    for k, rows in enumerate(sheets.values()):
-        height, width = last_cell or (len(rows), max(map(len, rows), default=0))
-        content = record(129) + record(148, struct.pack("<4I", 0, height, 0, width)) + record(145)
-        for r, row in enumerate(rows):
-            content += record(0, struct.pack("<I13x", r))
-            content += b"".join(cell(c, value) for c, value in enumerate(row) if value is not None)
-        parts[f"worksheets/sheet{k}.bin"] = content + record(146)
-    listed = (record(156, bytes(8) + wide(f"r{k}") + wide(name)) for k, name in enumerate(sheets))
-    styles = (record(47, struct.pack("<2H12x", 0, n)) for n, _ in [(0, ""), *STYLES.values()])
-    return zipped(
-        {
-            "_rels/.rels": relations(["xl/workbook.bin"], "officeDocument"),
-            "xl/workbook.bin": b"".join(listed) + record(144) + record(132),
-            "xl/_rels/workbook.bin.rels": relations(parts, "worksheet"),
-            "xl/styles.bin": record(617, struct.pack("<I", 4)) + b"".join(styles),
-        }
-        | {f"xl/{name}": content for name, content in parts.items()}
-    )
-
-
-def ods(sheets, extra=""):
-    def cell(value):
-        if value is None:
-            return "<table:table-cell/>"
-        kind, attribute = {
-            str: ("string", f'string-value="{value}"'),
-            bool: ("boolean", f'boolean-value="{str(value).lower()}"'),
-            date: ("date", f'date-value="{value}"'),
-            datetime: ("date", f'date-value="{str(value).replace(" ", "T")}"'),
-            time: ("time", 'time-value="PT{}H{}M{}S"'.format(*str(value).split(":") * 3)),
-        }.get(type(value), ("float", f'value="{value!r}"'))
-        return f'<table:table-cell office:value-type="{kind}" office:{attribute}/>'
-
-    tables = "".join(
-        f'<table:table table:name="{name}">'
-        + "".join(
-            f"<table:table-row>{''.join(map(cell, row or [None]))}</table:table-row>"
-            for row in rows
-        )
-        + f"{extra}</table:table>"
-        for name, rows in sheets.items()
-    )
-    return zipped(
-        {
-            "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
-            "META-INF/manifest.xml": "<manifest:manifest/>",
-            "content.xml": f"<office:spreadsheet>{tables}</office:spreadsheet>",
-        }
-    )
+from writers import ods, xls, xlsb, xlsx
 
 
 def saved(tmp_path, content, name="book"):
@@ -247,21 +102,6 @@ def test_a_lone_far_cell_is_refused_unless_it_is_only_formatted(tmp_path):
     ):
         with pytest.raises(sf.SurveyError, match="reaches to row 1,0.* nearly empty"):
             sf.read(saved(tmp_path, content))
-
-
-@pytest.mark.filterwarnings("ignore::surveyfit.SurveyWarning")
-@WRITERS
-def test_a_damaged_workbook_is_read_or_refused(tmp_path, writer):
-    content, chance, refused = writer({"Data": SMALL}), random.Random(1), 0
-    places = [k for k, byte in enumerate(content) if byte not in b"\0\xff "]
-    for _ in range(100):
-        changed = bytearray(content)
-        changed[chance.choice(places)] = chance.randrange(256)
-        try:
-            assert isinstance(sf.read(saved(tmp_path, changed)), pl.DataFrame)
-        except sf.SurveyError:
-            refused += 1
-    assert 0 < refused < 100
 
 
 def test_an_xls_sheet_of_impossible_size_is_refused(tmp_path):

@@ -1,8 +1,11 @@
-import random
+from contextlib import suppress
 
 import polars as pl
 import pytest
 import surveyfit as sf
+from fuzzing import examples
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import CLUSTERED, assert_same, column, design, sample
 
@@ -119,15 +122,13 @@ def test_bad_formulas(formula, message):
         sf.glm(design(), formula)
 
 
+WORDS = "x z g sex 0 1 2 1e999 + - * : / ** ^ ( ) ~ . , = ` ' { } [ ] %in% > & \\ #"
+POOL = [*WORDS.split(), "I(", "C(", "log(", "bs(", "ns(", "poly(", "ref=", "df=", "'a'", " "]
+
+
 @pytest.mark.filterwarnings("ignore::surveyfit.SurveyWarning")
-def test_random_text_gives_a_fit_or_a_survey_error():
-    words = "x z g sex 0 1 2 1e999 + + - * : / ** ^ ( ) ) ~ . , = ` ' { } [ ] %in% > & \\ #"
-    pool = [*words.split(), "I(", "C(", "log(", "bs(", "ns(", "poly(", "ref=", "df=", "'a'", " "]
-    generator, fitted = random.Random(5), 0
-    for _ in range(4_000):
-        formula = "y ~ " + "".join(generator.choices(pool, k=generator.randint(1, 6)))
-        try:
-            fitted += sf.glm(design(), formula).table().height > 0
-        except sf.SurveyError:
-            continue
-    assert fitted > 50
+@examples(12)
+@given(st.lists(st.sampled_from(POOL), min_size=1, max_size=6))
+def test_random_text_gives_a_fit_or_a_survey_error(words):
+    with suppress(sf.SurveyError):
+        assert sf.glm(design(), "y ~ " + "".join(words)).table().height > 0

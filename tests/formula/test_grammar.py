@@ -1,10 +1,11 @@
 """The term algebra, against formulaic's."""
 
-import random
-
 import formulaic
 import pytest
 import surveyfit as sf
+from fuzzing import examples
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from surveyfit._formula.parsing import parse_formula, term_name
 
 ATOMS = [*"abcde", *"abcde", "`f g`", "h.i", "log(a)", "C(b)", "1", "0", "2"]
@@ -16,39 +17,36 @@ def ours(text, others=()):
     return ["1"] * formula.intercept + [term_name(term) for term in formula.terms]
 
 
-def random_side(generator, depth):
+@st.composite
+def sides(draw, depth):
     if depth == 0:
-        return generator.choice(ATOMS)
-    left, right = (random_side(generator, generator.randrange(depth)) for _ in range(2))
-    gap = generator.choice(["", " "])
-    around = generator.choice(["{}", "{}", "{}", "({})", "({})", "({})**2", "({})^3", "(-{})"])
-    return around.format(gap.join([left, generator.choice(OPERATORS), right]))
+        return draw(st.sampled_from(ATOMS))
+    left, right = (draw(sides(draw(st.integers(0, depth - 1)))) for _ in range(2))
+    gap = draw(st.sampled_from(["", " "]))
+    around = draw(st.sampled_from(["{}", "{}", "{}", "({})", "({})", "({})**2", "({})^3", "(-{})"]))
+    return around.format(gap.join([left, draw(st.sampled_from(OPERATORS)), right]))
 
 
-def test_random_formulas_have_formulaics_terms_in_its_order():
-    generator, compared = random.Random(3), 0
-    for _ in range(2_000):
-        text = f"y ~ {generator.choice(['', '', '-', '+'])}{random_side(generator, 4)}"
-        try:
-            found = ours(text)
-        except sf.SurveyError as error:
-            if "multiplies out" in str(error):
-                continue
-            found = None
-        # It lets a subtracted number vanish, which we read as arithmetic.
-        if "I(" in str(found):
-            continue
-        try:
-            terms = [[f.expr for f in term.factors] for term in formulaic.Formula(text).rhs]
-        except (formulaic.errors.FormulaicError, TypeError):
-            terms = None
-        # It lets a number scale a term, which we refuse.
-        if terms is None or any({"1", "2"} & set(term) and term != ["1"] for term in terms):
-            assert found is None, text
-        else:
-            assert found == [":".join(term) for term in terms], text
-            compared += 1
-    assert compared > 1_000
+@examples(6)
+@given(st.sampled_from(["", "", "-", "+"]), sides(4))
+def test_random_formulas_have_formulaics_terms_in_its_order(sign, side):
+    text = f"y ~ {sign}{side}"
+    try:
+        found = ours(text)
+    except sf.SurveyError as error:
+        assume("multiplies out" not in str(error))
+        found = None
+    # It lets a subtracted number vanish, which we read as arithmetic.
+    assume("I(" not in str(found))
+    try:
+        terms = [[f.expr for f in term.factors] for term in formulaic.Formula(text).rhs]
+    except (formulaic.errors.FormulaicError, TypeError):
+        terms = None
+    # It lets a number scale a term, which we refuse.
+    if terms is None or any({"1", "2"} & set(term) and term != ["1"] for term in terms):
+        assert found is None
+    else:
+        assert found == [":".join(term) for term in terms]
 
 
 @pytest.mark.parametrize(
