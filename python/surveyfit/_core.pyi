@@ -122,6 +122,8 @@ class ScoreBlock:
         """For scores that are not proportional to the design's weights: `other` has their
         derivatives by those weights' logarithms, or None if they do not depend on them."""
     def sensitivity(self) -> ScoreBlock: ...
+    def combined(self, map: Floats) -> ScoreBlock:
+        """Its own columns times `map`, from the first column on."""
     def row_values(self, map: Floats) -> Floats: ...
 
 @type_check_only

@@ -29,6 +29,9 @@ class _StreamedScoreBlock(Streamed):
     def shifted(self, columns: int) -> _core.ScoreBlock:
         return deferred(_StreamedScoreBlock, _call, (self, "shifted", columns))
 
+    def combined(self, map: Floats) -> _core.ScoreBlock:
+        return deferred(_StreamedScoreBlock, _call, (self, "combined", map))
+
     def reweighted(self, weights: Numbers | None) -> _core.ScoreBlock:
         return deferred(_StreamedScoreBlock, _call, (self, "reweighted", weights))
 

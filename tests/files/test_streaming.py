@@ -64,6 +64,14 @@ STREAMED = {
         offset=pl.col("exposure").log(),
         by="sex",
     ),
+    "ordinal": lambda d: sf.ordinal(d, "health ~ x + g"),
+    "multinomial": lambda d: sf.multinomial(d, "C(health, ref=2) ~ x", by="sex"),
+    "weibull": lambda d: sf.survival_regression(
+        d, "x + sex", time="exposure", event="sick", entry=pl.col("exposure") * pl.col("z") / 400
+    ),
+    "tobit": lambda d: sf.tobit(d, "y ~ x + gappy", lower=8, upper=12),
+    "interval": lambda d: sf.interval_regression(d, "x", lower="gappy", upper=pl.col("gappy") + 1),
+    "theta": lambda d: sf.glm(d, "visits ~ x + sex", family="negative_binomial"),
     "lrt": lambda d: sf.glm(d, "y ~ x + g").test("g", method="lrt"),
     "mean": lambda d: sf.mean(d, ["y", "gappy"], by=["g", "sex"]),
     "total": lambda d: sf.total(d, "y", by="sex").contrast([1, -1]),
@@ -79,7 +87,7 @@ LOADED = {
     "calibrated": lambda d: sf.mean(
         sf.calibrate(d, {"sex": TOTALS["sex"]}).filter(pl.col("x") > 0), "y"
     ),
-    "ordinal": lambda d: sf.ordinal(d, "health ~ x"),
+    "cox": lambda d: sf.cox(d, "x", time="exposure", event="sick"),
     "density": lambda d: sf.density(d, "x", at=[0.0]),
     "fay": lambda d: sf.crosstab(d, "sex", "sick").test(method="fay"),
     "loglinear": lambda d: sf.loglinear(d, "sex + sick").test(),

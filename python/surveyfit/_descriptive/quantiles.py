@@ -20,8 +20,12 @@ from surveyfit._engine.statistics.estimate import tabulate
 from surveyfit._engine.statistics.summary import Summary, Tabulation
 from surveyfit._engine.statistics.sums import NUMBERS_PER_ESTIMATE, Sums, with_known
 from surveyfit._engine.statistics.totals import Ratio, divide
-from surveyfit._engine.statistics.variables import Variables, read_numbers, variable_labels
-from surveyfit._engine.statistics.variables import read_quantiles as read_quantiles
+from surveyfit._engine.statistics.variables import (
+    Variables,
+    read_numbers,
+    read_quantiles,
+    variable_labels,
+)
 from surveyfit._errors import Notes, listing
 from surveyfit._memory import require_room
 from surveyfit._results.combining import rescaled

@@ -2,19 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add, itemgetter
+from functools import partial
 
 import numpy as np
 
-from surveyfit import _core, _kernels
-from surveyfit._data.batches import map_batches
-from surveyfit._data.rows import indexer
-from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit import _core
 from surveyfit._design.variance import Known, OnDemand, Uncertainty
 from surveyfit._results.contrasts import combine
-from surveyfit._types import Floats, Rows
+from surveyfit._types import Floats
 
 # Up to this many estimates, their whole covariance costs no more than a pass over the rows.
 _FEW_ESTIMATES = 200
@@ -38,24 +33,10 @@ def is_worth_collapsing(jacobian: Floats, rows: int) -> bool:
 
 
 def collapsed(
-    parts: Sequence[tuple[_core.ScoreBlock, int]], sample: AnalysisRows, jacobian: Floats
-) -> _core.ScoreBlock:
-    """Scores with a column for each combination, from parts on the sample's rows. Each part has
-    its first column in the Jacobian."""
-    rows, weights = sample.rows, sample.weights
-    mapped = [(each, jacobian[:, start : start + each.end].T.copy()) for each, start in parts]
-    values = map_batches(_row_values, mapped, len(jacobian), rows, weights)
-    columns = [map_batches(itemgetter(k), values) for k in range(len(jacobian))]
-    return _kernels.term_scores(KernelMatrix(KernelTerms.side_by_side(columns)), rows, weights)
-
-
-def _row_values(
-    mapped: Sequence[tuple[_core.ScoreBlock, Floats]], count: int, rows: Rows, weights: Floats
-) -> Floats:
-    values, own = np.zeros((count, len(weights))), weights[indexer(rows)]
-    weighted = reduce(add, (scores.row_values(mapping) for scores, mapping in mapped))
-    values[:, indexer(rows)] = weighted.T / np.where(own == 0, np.inf, own)
-    return values
+    parts: Sequence[tuple[_core.ScoreBlock, int]], jacobian: Floats
+) -> list[_core.ScoreBlock]:
+    """Scores with a column for each combination. Each part has its first column in the Jacobian."""
+    return [each.combined(jacobian[:, start : start + each.end].T) for each, start in parts]
 
 
 def rescaled(shares: Uncertainty, slopes: Floats, variances: Floats) -> Uncertainty:

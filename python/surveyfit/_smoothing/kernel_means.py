@@ -50,7 +50,7 @@ class KernelLinearisation(Uncertainty):
             (self.scores(), 0),
             *([(self.shared[0](), score_blocks[0].end)] if self.shared else []),
         ]
-        return [collapsed(parts, self.sample, jacobian)], np.eye(len(jacobian))
+        return collapsed(parts, jacobian), np.eye(len(jacobian))
 
     def transformed(self, function: Callable[[Floats], Floats], jacobian: Floats) -> Known:
         return Known(covariance_of(self.linearise_combined(jacobian), self.sample.domain))

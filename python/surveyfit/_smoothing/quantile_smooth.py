@@ -17,7 +17,6 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._descriptive.quantiles import read_quantiles
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.group_estimates import GroupEstimates, concatenate
@@ -26,6 +25,7 @@ from surveyfit._engine.models.fit_weights import FitWeights
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.solver import solve
+from surveyfit._engine.statistics.variables import read_quantiles
 from surveyfit._errors import Notes
 from surveyfit._formula.expansions import MOST_SPLINE_COLUMNS
 from surveyfit._formula.layout import lay_out

@@ -82,8 +82,8 @@ class Loglinear(TestedEstimates):
         self._fitted = self._summarise(model)
 
         notes, solution = Notes(), model.solution
-        for caution in model.cautions():
-            notes.warn(caution.replace("they predict some outcomes perfectly", "cells are empty"))
+        for caution in model.cautions(separated="cells are empty"):
+            notes.warn(caution)
         jacobian = np.zeros((len(layout.labels), len(self._shares)))
         jacobian[:, self._used] = solution.transform @ solution.bread @ self._fitted.columns.T
         domains = cells.domain.repeated(len(layout.labels) - 1)

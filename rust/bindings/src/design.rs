@@ -65,6 +65,12 @@ impl PyScoreBlock {
         ScoreBlock { offset: self.score_block.offset, ..own.clone() }.into()
     }
 
+    fn combined(&self, map: Arg<ndarray::Array2<f64>>) -> Self {
+        let scores =
+            Arc::new(design::Combined { scores: self.score_block.scores.clone(), map: map.0 });
+        ScoreBlock { scores, offset: 0, ..self.score_block.clone() }.into()
+    }
+
     fn row_values<'py>(&self, py: Python<'py>, map: PyReadonlyArray2<f64>) -> Table<'py> {
         let map = map.as_array();
         Ok(run(py, |executor| design::row_values(&self.score_block, map, executor))?

@@ -287,7 +287,7 @@ class GroupFit:
         factor = self.mean_weight * self.size / max(self.size - 1, 1)
         return np.diag(sandwich(self.solution.transform @ self.solution.bread, middle * factor))
 
-    def cautions(self) -> list[str]:
+    def cautions(self, separated: str = "they predict some outcomes perfectly") -> list[str]:
         def names(flags: Flags) -> str:
             rows = pl.DataFrame(self.labels()).filter(flags).rows()
             return listing((" ".join(map(str, row)) for row in rows), 20)
@@ -306,7 +306,7 @@ class GroupFit:
         if (diverging := np.isnan(self.solution.coefficients()) & ~aliased).any():
             cautions.append(
                 f"Separation: the estimates of {names(diverging)} diverge, because "
-                "they predict some outcomes perfectly, so their rows are null. Merge sparse "
+                f"{separated}, so their rows are null. Merge sparse "
                 "levels or drop those terms."
             )
         return cautions + self.outcome.likelihood.cautions()

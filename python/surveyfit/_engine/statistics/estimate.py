@@ -183,10 +183,8 @@ class _Scores:
             return sandwich(jacobian, self.covariance())
         by_column = np.zeros((len(jacobian), len(self.domains.index)))
         by_column[:, self.columns] = jacobian
-        score_blocks = [
-            collapsed(each.scores(), each.sample, by_column[:, start:])
-            for each, start in _placed(self.sums)
-        ]
+        parts = [(s, start + own) for each, start in _placed(self.sums) for s, own in each.scores()]
+        score_blocks = collapsed(parts, by_column)
         return covariance_of_totals(score_blocks, self.domains.union(list(by_column != 0)))
 
 

@@ -24,7 +24,8 @@ pub use replicate_reader::{LaneReader, Weights};
 pub use replicates::{Base, Replicates};
 pub use resample::bootstrap_counts;
 pub use scores::{
-    Adder, Entries, Filler, ScoreBlock, Scores, cell_totals, row_products, row_values, width,
+    Adder, Combined, Entries, Filler, ScoreBlock, Scores, cell_totals, row_products, row_values,
+    width,
 };
 pub use stage::Stage;
 pub use stage_running::{Change, Line};

@@ -41,6 +41,37 @@ pub trait Scores: Send + Sync {
     }
 }
 
+/// Scores times a matrix, whose few columns are combinations of their many.
+pub struct Combined {
+    pub scores: Arc<dyn Scores>,
+    pub map: Array2<f64>,
+}
+
+impl Scores for Combined {
+    fn width(&self) -> usize {
+        self.map.ncols()
+    }
+
+    fn entries_per_row(&self) -> usize {
+        self.width()
+    }
+
+    fn filler(&self, offset: u32) -> Filler<'_> {
+        let (mut fill, mut own) =
+            (self.scores.filler(0), vec![Entries::EMPTY; self.scores.entries_per_row()]);
+        Box::new(move |block, combined| {
+            fill(block, &mut own);
+            for ((column, out), map) in (offset..).zip(combined).zip(self.map.columns()) {
+                *out = Entries { columns: [column; BLOCK], ..Entries::EMPTY };
+                for Entries { columns, values } in &own {
+                    (0..block.len())
+                        .for_each(|k| out.values[k] += values[k] * map[columns[k] as usize]);
+                }
+            }
+        })
+    }
+}
+
 /// Weighted scores on some rows, placed at `offset` in a wider matrix. Score blocks add up, so
 /// groups, variables and stacked estimating equations all get a joint covariance the same way.
 #[derive(Clone)]
