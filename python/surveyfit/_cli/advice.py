@@ -94,10 +94,8 @@ class Advice:
             return None
         if value is None:
             return self._name(key)
-        is_plain = value[0] not in "'\"[("
-        if is_plain and (
-            key in self.columns or not re.fullmatch(r"True|False|None|[-+.\w]+", value)
-        ):
+        is_literal = key not in self.columns and re.fullmatch(r"[-+.\w]+", value)
+        if value[0] not in "'\"[(" and not is_literal:
             return None
         if value == "None":
             return f"no {self._name(key)}"

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -89,9 +90,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, text: str, usage: str | None = None) -> argparse.ArgumentParser:
-        added = commands.add_parser(
-            name, help=text, description=f"{text[0].upper()}{text[1:]}.", usage=usage
-        )
+        sentence = f"{text[0].upper()}{text[1:]}."
+        added = commands.add_parser(name, help=text, description=sentence, usage=usage)
         if name not in ("run", "convert"):
             added.add_argument("--format", choices=FORMATS, default="table", help="default: table")
         return added
@@ -123,9 +123,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def _add_settings(parser: Any, declared: Settings) -> None:
     for name, setting in declared.items():
-        shown = _METAVARIABLES.get(
-            name, "COLUMN" if setting.role == "column" and not setting.required else name.upper()
-        )
+        is_column_flag = setting.role == "column" and not setting.required
+        shown = _METAVARIABLES.get(name, "COLUMN" if is_column_flag else name.upper())
         options: dict[str, Any] = {"help": setting.help, "default": argparse.SUPPRESS}
         if setting.kind is not bool:
             options |= {"type": setting.kind, "choices": setting.choices, "metavar": shown}
@@ -169,9 +168,8 @@ def _one_value_each(words: Sequence[str], declared: Settings) -> list[str]:
     rest = [place for place in places if kept and place > kept[0]]
     if positionals[-1].many:
         # The columns are the words right after the file, or else the first ones to stand apart.
-        runs = [
-            [k for k in rest if k - rest.index(k) == first - rest.index(first)] for first in rest
-        ]
+        stretches = groupby(enumerate(rest), key=lambda pair: pair[1] - pair[0])
+        runs = [[place for _, place in stretch] for _, stretch in stretches]
         apart = [run for run in runs if loose[run[0]] is None or run[0] == kept[0] + 1]
         kept += (apart or runs[-1:] or [[]])[0]
     else:

@@ -27,8 +27,7 @@ class FinishedJob:
     source: Scan
     warnings: list[str]
     """From reading the data and declaring the design."""
-    analyses: list[Finished]
-    """One for each of the job's requests."""
+    analyses: dict[Request, Finished]
 
 
 @contextmanager
@@ -48,7 +47,7 @@ def open_input(
     options = dict(given)
     paths = [p if p == "-" else folder / Path(p).expanduser() for p in as_list(options.pop("path"))]
     batch_rows = BATCH_ROWS if options.pop("stream", False) else ALL_ROWS
-    return Scan(paths, Options.checked(**options), batch_rows, choose=choose)
+    return Scan(paths, Options(**options), batch_rows, choose=choose)
 
 
 def execute(job: Job, folder: Path, advice: Advice) -> FinishedJob:
@@ -61,20 +60,18 @@ def execute(job: Job, folder: Path, advice: Advice) -> FinishedJob:
         design = job.declare(frame, **job.design)
         design = design.filter(*filters) if filters else design
     # A filter that must be refused stops the job before any analysis.
-    domains = []
+    domains = {}
     for request in job.requests:
         with recorded(advice) as notes:
             role = f"the filter of analysis {request.name!r}"
             conditions = [each.on(frame, role, is_filter=True) for each in request.filters]
-        domains.append((conditions, notes))
-    finished = []
-    for position, (request, (conditions, notes)) in enumerate(
-        zip(job.requests, domains, strict=True), 1
-    ):
+        domains[request] = conditions, notes
+    finished = {}
+    for position, (request, (conditions, notes)) in enumerate(domains.items(), 1):
         place = f"analysis {request.name!r}" if len(job.requests) > 1 else None
         with within(place), status(f"[{position}/{len(job.requests)}] {request.name}"):
             domain = design.filter(*conditions) if conditions else design
-            finished.append(_analyse(domain, request, job.seed, advice, notes))
+            finished[request] = _analyse(domain, request, job.seed, advice, notes)
     return FinishedJob(job, source, messages, finished)
 
 
@@ -93,9 +90,13 @@ def _analyse(
     with recorded(advice) as messages:
         result = function(design, **options)
         table = result.table(**table_options)
-    heading = result._heading
-    facts = heading.facts
+    facts, warned = dict(result._heading.facts), notes + messages
     if "=" in facts["Design"]:
-        facts = facts | {"Design": advice(facts["Design"])}
-    heading = replace(heading, facts=facts, notes=[advice(note) for note in heading.notes])
-    return Finished(result, heading, table, table_options, notes + messages)
+        facts["Design"] = advice(facts["Design"])
+    if "confidence" in table_options:
+        facts["Confidence"] = f"{100 * table_options['confidence']:g}%"
+    if table_options.get("exponentiate"):
+        facts["Scale"] = "exponentiated"
+    shown = tuple(dict.fromkeys([*map(advice, result._heading.notes), *warned]))
+    heading = replace(result._heading, facts=facts, notes=shown)
+    return Finished(result, heading, table, table_options, warned)

@@ -98,11 +98,9 @@ def _refill(staging: Path, folder: Path) -> None:
     old = sorted(_contents(folder), key=lambda name: name != MANIFEST)
     new = sorted(os.listdir(staging), key=lambda name: name == MANIFEST)
     earlier.mkdir()
+    leaving = [(folder / name, earlier / name) for name in old]
     try:
-        _move_all(
-            [(folder / name, earlier / name) for name in old]
-            + [(staging / name, folder / name) for name in new]
-        )
+        _move_all(leaving + [(staging / name, folder / name) for name in new])
     except BaseException:
         with suppress(OSError):
             earlier.rmdir()
@@ -129,6 +127,5 @@ def _exchange(first: Path, second: Path) -> bool:
     old, new = os.fsencode(first), os.fsencode(second)
     if rename := getattr(library, "renameat2", None):
         return rename(_AT_FDCWD, old, _AT_FDCWD, new, _EXCHANGE) == 0
-    return bool(
-        (rename := getattr(library, "renamex_np", None)) and rename(old, new, _EXCHANGE) == 0
-    )
+    rename = getattr(library, "renamex_np", None)
+    return rename is not None and rename(old, new, _EXCHANGE) == 0

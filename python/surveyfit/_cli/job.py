@@ -4,9 +4,8 @@ import codecs
 import inspect
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -94,18 +93,10 @@ def named_columns(given: dict[str, Any], declared: Settings) -> list[str]:
     return names
 
 
-@dataclass(frozen=True)
 class Request:
     """One analysis."""
 
-    name: str
-    kind: str
-    options: dict[str, Any]
-    filters: list["Sql"]
-    columns: list[str]
-
-    @staticmethod
-    def of(given: Any) -> "Request":
+    def __init__(self, given: Any) -> None:
         kind = one_of("type", given.get("type") if isinstance(given, dict) else given, ANALYSES)
         declared = {**ANALYSES[kind].settings, **settings.COMMON, "filter": settings.FILTER}
         options = dict(validate(given, declared, ("type", "name")))
@@ -120,8 +111,9 @@ class Request:
             weighting = options.get("weighting", "design")
             Response.of(family, options.get("link"), options.get("theta"), weighting == "design")
             Weighting.of(weighting, None, family)
-        filters = _conditions(options.pop("filter", None))
-        return Request(name, kind, options, filters, named_columns(options, declared))
+        self.name, self.kind, self.options = name, kind, options
+        self.filters = _conditions(options.pop("filter", None))
+        self.columns = named_columns(options, declared)
 
     @property
     def has_dot(self) -> bool:
@@ -129,19 +121,36 @@ class Request:
         return re.search(r"(?<![\w.])\.(?![\w.])", self.options.get("formula", "")) is not None
 
 
-@dataclass(frozen=True)
 class Job:
-    title: str
-    output: str | None
-    seed: int
-    input: dict[str, Any]
-    declare: Callable[..., Any]
-    preset: str | None
-    design: dict[str, Any]
-    design_columns: list[str]
-    columns: dict[str, "Sql"]
-    filters: list["Sql"]
-    requests: list[Request]
+    def __init__(self, given: dict[str, Any], from_file: bool = True) -> None:
+        if isinstance(given.get("format"), int) and given["format"] != JOB_FORMAT:
+            raise SurveyError(
+                f"The job has format {given['format']!r}, and this surveyfit reads format "
+                f"{JOB_FORMAT}. Upgrade surveyfit."
+            )
+        given = validate(_composed(given), _TOP, _SECTIONS)
+        self.title, self.output = given.get("title", "Survey estimates"), given.get("output")
+        self.seed = given.get("seed", 0)
+        with within("[input]" if from_file else None):
+            self.input = read_input(given.get("input", {}))
+        with within("[design]" if from_file else None):
+            self.declare, self.design, self.design_columns = _read_design(given.get("design"))
+        self.preset = given["design"].get("preset")
+        self.prefixes = tuple(as_list(self.design.get("replicates")))
+        with within("[columns]" if from_file else None):
+            derived = given.get("columns", {})
+            validate(derived, {}, derived if isinstance(derived, dict) else ())
+            self.columns = {name: _sql(derived[name]) for name in _few("columns", list(derived))}
+        self.requests: list[Request] = []
+        for position, each in enumerate(_few("analyses", as_list(given.get("analysis"))), 1):
+            with within(f"analysis {position}" if from_file else None):
+                request = Request(each)
+                if request.name.lower() in (earlier.name.lower() for earlier in self.requests):
+                    raise SurveyError(f"The name {request.name!r} is taken. Give each its own.")
+            self.requests.append(request)
+        if not self.requests:
+            raise SurveyError("The job has no [[analysis]]. Add one.")
+        self.filters = _conditions(given.get("filter"))
 
     @staticmethod
     def parse(text: bytes) -> "Job":
@@ -155,53 +164,11 @@ class Job:
         if re.search(_LONG_KEY, text):
             raise SurveyError("A key has over 32 parts. No setting has more than two.")
         try:
-            return Job.of(tomllib.loads(text.decode("utf-8-sig")))
+            return Job(tomllib.loads(text.decode("utf-8-sig")))
         except SurveyError:
             raise
         except (ValueError, RecursionError, OverflowError) as error:
             raise SurveyError(f"It is not valid TOML in UTF-8: {error}.") from None
-
-    @staticmethod
-    def of(given: dict[str, Any], from_file: bool = True) -> "Job":
-        if isinstance(given.get("format"), int) and given["format"] != JOB_FORMAT:
-            raise SurveyError(
-                f"The job has format {given['format']!r}, and this surveyfit reads format "
-                f"{JOB_FORMAT}. Upgrade surveyfit."
-            )
-        given = validate(_composed(given), _TOP, _SECTIONS)
-        with within("[input]" if from_file else None):
-            source = read_input(given.get("input", {}))
-        with within("[design]" if from_file else None):
-            declare, design, design_columns = _read_design(given.get("design"))
-        with within("[columns]" if from_file else None):
-            derived = given.get("columns", {})
-            validate(derived, {}, derived if isinstance(derived, dict) else ())
-            columns = {name: _sql(text) for name, text in _few("columns", list(derived.items()))}
-        requests: list[Request] = []
-        for position, each in enumerate(_few("analyses", as_list(given.get("analysis"))), 1):
-            with within(f"analysis {position}" if from_file else None):
-                requests.append(Request.of(each))
-                if requests[-1].name.lower() in (request.name.lower() for request in requests[:-1]):
-                    raise SurveyError(
-                        f"The name {requests[-1].name!r} is taken. Give each its own."
-                    )
-        if not requests:
-            raise SurveyError("The job has no [[analysis]]. Add one.")
-        filters = _conditions(given.get("filter"))
-        title, seed = given.get("title", "Survey estimates"), given.get("seed", 0)
-        return Job(
-            title,
-            given.get("output"),
-            seed,
-            source,
-            declare,
-            given["design"].get("preset"),
-            design,
-            design_columns,
-            columns,
-            filters,
-            requests,
-        )
 
     @property
     def names(self) -> set[str]:
@@ -221,11 +188,13 @@ class Job:
 
         Where a name is wrong they all do, so that the error can suggest the right one.
         """
-        self._check_columns(names)
-        known, picked = {*names, *self.columns}, self._picked_by_design(names)
-        are_named = all(
-            e.columns is not None and known >= set(e.columns) for e in self._expressions
-        )
+        # Before any data is read. Expressions are checked as they are fitted to the data.
+        table = pl.DataFrame(schema=dict.fromkeys([*names, *self.columns], pl.Null))
+        require_columns(table, self.design_columns, "the design")
+        for request in self.requests:
+            require_columns(table, request.columns, f"analysis {request.name!r}")
+        known, picked = set(table.columns), self._picked_by_design(names)
+        are_named = all(e.columns is not None and known >= e.columns for e in self._expressions)
         if picked == [] or not are_named or any(request.has_dot for request in self.requests):
             return names
         used = self.names.union(picked or ())
@@ -237,8 +206,7 @@ class Job:
             from surveyfit.presets._registry import preset_columns
 
             return preset_columns(self.preset, self.design, names)
-        prefixes = tuple(as_list(self.design.get("replicates")))
-        return [name for name in names if name.startswith(prefixes)] if prefixes else None
+        return [name for name in names if name.startswith(self.prefixes)] if self.prefixes else None
 
     def columns_for(self, request: Request) -> dict[str, str]:
         """The definitions of the derived columns that an analysis rests on, in the job's order."""
@@ -246,23 +214,15 @@ class Job:
         used = used.union(*(each.names for each in [*self.filters, *request.filters]))
         # These choose their columns from whatever the data has.
         is_open = request.has_dot or not self.design_columns
-        prefixes = tuple(as_list(self.design.get("replicates")))
         found = {}
         for name, expression in reversed(self.columns.items()):
-            if is_open or name in used or name.startswith(prefixes):
+            if is_open or name in used or name.startswith(self.prefixes):
                 found[name] = expression.text
                 used |= expression.names
         return dict(reversed(found.items()))
 
     def filters_for(self, request: Request) -> list[str]:
         return [each.text for each in [*self.filters, *request.filters]]
-
-    def _check_columns(self, names: Iterable[str]) -> None:
-        """Before any data is read. Expressions are checked as they are fitted to the data."""
-        table = pl.DataFrame(schema=dict.fromkeys([*names, *self.columns], pl.Null))
-        require_columns(table, self.design_columns, "the design")
-        for request in self.requests:
-            require_columns(table, request.columns, f"analysis {request.name!r}")
 
 
 def read_input(given: Any) -> dict[str, Any]:
@@ -283,9 +243,5 @@ def _read_design(given: Any) -> tuple[Callable[..., Any], dict[str, Any], list[s
         validate(given, {name: each for name, each in settings.PRESET.items() if name in own})
         return declare, {name: value for name, value in given.items() if name != "preset"}, []
     declared = settings.REPLICATED if "replicates" in given else settings.STRATIFIED
-    design = validate(given, declared)
-    return (
-        sf.ReplicateDesign if "replicates" in given else sf.Design,
-        design,
-        named_columns(design, declared),
-    )
+    declare = sf.ReplicateDesign if "replicates" in given else sf.Design
+    return declare, validate(given, declared), named_columns(given, declared)

@@ -18,6 +18,7 @@ from surveyfit._cli import settings
 from surveyfit._cli.arguments import parse, say
 from surveyfit._cli.tables import Finished, formatted
 from surveyfit._display.summaries import printable
+from surveyfit._errors import SurveyError
 
 if TYPE_CHECKING:
     from surveyfit._cli.advice import Advice
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python would complain again as it flushed at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (sf.SurveyError, OSError, UnicodeEncodeError) as error:
+    except (SurveyError, OSError, UnicodeEncodeError) as error:
         say("error", str(error))
         return 1
     except KeyboardInterrupt:
@@ -68,10 +69,10 @@ def _advising(for_job_file: bool, columns: set[str] | None = None) -> Iterator["
     advice = Advice(for_job_file, columns or ())
     try:
         yield advice
-    except sf.SurveyError as error:
-        raise sf.SurveyError(advice(str(error))) from None
+    except SurveyError as error:
+        raise SurveyError(advice(str(error))) from None
     except MemoryError:
-        raise sf.SurveyError(advice("The data does not fit in memory. Try streaming it.")) from None
+        raise SurveyError(advice("The data does not fit in memory. Try streaming it.")) from None
 
 
 def _demo(options: dict[str, Any]) -> None:
@@ -92,9 +93,7 @@ def _run_analysis(options: dict[str, Any]) -> None:
     for text in options.get("column", []):
         name, equals, sql = text.partition("=")
         if not (name.strip() and equals):
-            raise sf.SurveyError(
-                f"--column {text!r} must be a name and SQL, as in 'adult=age >= 18'."
-            )
+            raise SurveyError(f"--column {text!r} must be a name and SQL, as in 'adult=age >= 18'.")
         columns[name.strip()] = sql
     kind = options["command"]
     description = {
@@ -106,10 +105,10 @@ def _run_analysis(options: dict[str, Any]) -> None:
         **given("filter", "seed"),
     }
     with _advising(False):
-        job = Job.of(description, from_file=False)
+        job = Job(description, from_file=False)
     with _advising(False, job.names) as advice:
         run = execute(job, Path(), advice)
-    [finished] = run.analyses
+    [finished] = run.analyses.values()
     # A printed table repeats its own warnings as notes.
     for message in run.warnings + ([] if options["format"] == "table" else finished.warnings):
         say("warning", message)
@@ -154,7 +153,7 @@ def _run_job(options: dict[str, Any]) -> None:
         run = execute(job, path.parent, advice)
     for message in run.warnings:
         say("warning", message)
-    for request, finished in zip(job.requests, run.analyses, strict=True):
+    for request, finished in run.analyses.items():
         for message in finished.warnings:
             say("warning", f"{request.name}: {message}")
     with status("Writing the results"):

@@ -21,7 +21,7 @@ _LIBRARIES = ("numpy", "scipy", "polars", "polars-readstat", "matplotlib")
 
 def write_outputs(run: FinishedJob, job_text: bytes, folder: Path) -> None:
     files = {"report.html": report(run).encode()}
-    for request, each in zip(run.job.requests, run.analyses, strict=True):
+    for request, each in run.analyses.items():
         # The mark tells Excel that the file is UTF-8; plain ASCII needs none.
         text = as_csv(each.table)
         files[f"{request.name}.csv"] = text.encode("utf-8" if text.isascii() else "utf-8-sig")
@@ -52,7 +52,7 @@ def _manifest(run: FinishedJob, job_text: bytes, files: dict[str, bytes]) -> dic
                 "columns": run.job.columns_for(request),
                 "warnings": each.warnings,
             }
-            for request, each in zip(run.job.requests, run.analyses, strict=True)
+            for request, each in run.analyses.items()
         ],
         "outputs": {name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
     }

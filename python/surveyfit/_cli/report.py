@@ -9,7 +9,8 @@ import surveyfit as sf
 from surveyfit._cli.advice import Advice
 from surveyfit._cli.execute import FinishedJob
 from surveyfit._cli.job import Job, Request
-from surveyfit._cli.tables import Finished, html_table
+from surveyfit._cli.tables import Finished
+from surveyfit._display.summaries import as_html
 from surveyfit._errors import SurveyError, optional_import
 
 _MOST_ROWS_OPEN = 40
@@ -40,14 +41,15 @@ def report(run: FinishedJob) -> str:
         f"{sf.__version__}.</p>",
         *(f"<p><em>Note:</em> {escape(message)}</p>" for message in run.warnings),
         "<nav>" + " · ".join(f'<a href="#{name}">{name}</a>' for name in names) + "</nav>",
-        *(_section(run.job, *each) for each in zip(run.job.requests, run.analyses, strict=True)),
+        *(_section(run.job, *each) for each in run.analyses.items()),
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
 def _section(job: Job, request: Request, finished: Finished) -> str:
-    name, table, rows = request.name, html_table(finished), finished.table.height
+    name, rows = request.name, finished.table.height
+    table = as_html(finished.heading, finished.table, finished.result._key_count, rows)
     if rows > _MOST_ROWS_OPEN:
         table = f"<details><summary>The table, of {rows:,} rows</summary>{table}</details>"
     picture = _picture(name, finished) if rows > 1 else ""
@@ -65,9 +67,8 @@ def _picture(name: str, finished: Finished) -> str:
         pyplot = optional_import("matplotlib.pyplot", "Plots need", "plot")
         pyplot.switch_backend("agg")
         image = io.BytesIO()
-        with warnings.catch_warnings():
-            # A glyph that the font lacks spoils only the picture.
-            warnings.simplefilter("ignore")
+        # A glyph that the font lacks spoils only the picture.
+        with warnings.catch_warnings(action="ignore"):
             figure = finished.result.plot(**finished.table_options).figure
             figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
         pyplot.close(figure)

@@ -1,8 +1,9 @@
 """Every setting that a command or a job file takes, declared once for both."""
 
 import importlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, get_args
 
 from surveyfit._arguments import as_list, number, one_of, positive, probability, random_seed
@@ -11,21 +12,16 @@ from surveyfit._errors import SurveyError, nearest
 _KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
 
 
-class _Choices(Collection[str]):
+@dataclass(frozen=True)
+class _Choices:
     """The library's own list, imported only when a value is checked or the help is shown."""
 
-    def __init__(self, module: str, name: str) -> None:
-        self._module, self._name = module, name
+    module: str
+    name: str
 
     def __iter__(self) -> Iterator[str]:
-        listed = getattr(importlib.import_module(f"surveyfit.{self._module}"), self._name)
+        listed = getattr(importlib.import_module(f"surveyfit.{self.module}"), self.name)
         return iter(get_args(listed) or listed)
-
-    def __contains__(self, value: object) -> bool:
-        return value in list(iter(self))
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
 
 
 def flag(name: str) -> str:
@@ -38,7 +34,7 @@ class Setting:
     kind: type = str
     many: bool = False
     """Whether a list is allowed."""
-    choices: Collection[Any] | None = None
+    choices: Iterable[Any] | None = None
     check: Callable[[str, Any], object] | None = None
     role: str | None = None
     """ "column" or "formula", for text that the data must match."""
@@ -68,9 +64,8 @@ def validate(given: object, settings: Settings, others: Collection[str] = ()) ->
         if name in settings:
             settings[name].validate(name, value)
         elif name not in others:
-            raise SurveyError(
-                f"The key {name!r} is not known. {nearest(name, [*settings, *others])}"
-            )
+            suggestion = nearest(name, [*settings, *others])
+            raise SurveyError(f"The key {name!r} is not known. {suggestion}")
     for name, setting in settings.items():
         if setting.required and name not in given:
             raise SurveyError(f"The key {name!r} is missing: {setting.help}.")
@@ -81,8 +76,8 @@ def _columns(text: str, many: bool = True, required: bool = False) -> Setting:
     return Setting(text, many=many, role="column", required=required)
 
 
-def _quantile(name: str, value: object) -> float:
-    return number(name, value, "from 0 to 1", lambda x: 0 <= x <= 1)
+_quantile = partial(number, wanted="from 0 to 1", is_valid=lambda x: 0 <= x <= 1)
+_finite = partial(number, wanted="finite")
 
 
 SEED = Setting("the seed for anything random (default 0)", int, check=lambda _, v: random_seed(v))
@@ -165,70 +160,46 @@ COMMON: Settings = {
 _Y = {"y": _columns("the columns to estimate", required=True)}
 _FORMULA = Setting("such as 'y ~ x + C(g)'", role="formula", required=True)
 
-ANALYSES = {
-    "glm": Analysis(
-        "fit a generalised linear model",
-        {
-            "formula": _FORMULA,
-            "family": Setting(
-                "of the outcome (default gaussian)",
-                choices=_Choices("_engine.models.families", "Family"),
-            ),
-            "link": Setting(
-                "default: the family's own", choices=_Choices("_engine.models.families", "Link")
-            ),
-            "theta": Setting(
-                "the negative binomial's shape (default: estimated)", float, check=positive
-            ),
-            "offset": _columns("added to the linear predictor", many=False),
-            "weighting": Setting(
-                "default: design", choices=_Choices("_regression.reweighting", "WEIGHTINGS")
-            ),
-            "df_method": Setting("default: design", choices=("design", "residual")),
-            "exponentiate": Setting("report odds or rate ratios", bool),
-        },
+_FAMILIES = "_engine.models.families"
+_GLM = {
+    "formula": _FORMULA,
+    "family": Setting("of the outcome (default gaussian)", choices=_Choices(_FAMILIES, "Family")),
+    "link": Setting("default: the family's own", choices=_Choices(_FAMILIES, "Link")),
+    "theta": Setting("the negative binomial's shape (default: estimated)", float, check=positive),
+    "offset": _columns("added to the linear predictor", many=False),
+    "weighting": Setting(
+        "default: design", choices=_Choices("_regression.reweighting", "WEIGHTINGS")
     ),
+    "df_method": Setting("default: design", choices=("design", "residual")),
+    "exponentiate": Setting("report odds or rate ratios", bool),
+}
+_RATIO = {
+    "numerator": _columns("the column above the line", many=False, required=True),
+    "denominator": _columns("the column below it", many=False, required=True),
+}
+_PROPORTION = _Y | {
+    "interval": Setting(
+        "default: logit", choices=_Choices("_engine.statistics.shares", "Interval")
+    ),
+    "missing_level": Setting("count missing values as a last level", bool),
+    "reliability": Setting("add the NCHS verdict on each share", bool),
+}
+_QUANTILES = Setting("from 0 to 1 (default 0.5)", float, many=True, check=_quantile)
+_SMOOTH = {
+    "formula": replace(_FORMULA, help="'y ~ x'"),
+    "bandwidth": Setting("default: a plug-in value", float, check=positive),
+    "degree": Setting("default: 1", int, choices=range(4)),
+    "kernel": Setting("default: gaussian", choices=("gaussian", "epanechnikov")),
+    "at": Setting("a point to estimate at (default: 401 of them)", float, many=True, check=_finite),
+    "band": Setting("default: pointwise", choices=("pointwise", "simultaneous")),
+}
+
+ANALYSES = {
+    "glm": Analysis("fit a generalised linear model", _GLM),
     "mean": Analysis("estimate means", _Y),
     "total": Analysis("estimate totals", _Y),
-    "ratio": Analysis(
-        "estimate a ratio of totals",
-        {
-            "numerator": _columns("the column above the line", many=False, required=True),
-            "denominator": _columns("the column below it", many=False, required=True),
-        },
-    ),
-    "proportion": Analysis(
-        "estimate the share of each level",
-        {
-            **_Y,
-            "interval": Setting(
-                "default: logit", choices=_Choices("_engine.statistics.shares", "Interval")
-            ),
-            "missing_level": Setting("count missing values as a last level", bool),
-            "reliability": Setting("add the NCHS verdict on each share", bool),
-        },
-    ),
-    "quantile": Analysis(
-        "estimate quantiles",
-        {
-            **_Y,
-            "quantiles": Setting("from 0 to 1 (default 0.5)", float, many=True, check=_quantile),
-        },
-    ),
-    "smooth": Analysis(
-        "smooth y on x, with a band",
-        {
-            "formula": replace(_FORMULA, help="'y ~ x'"),
-            "bandwidth": Setting("default: a plug-in value", float, check=positive),
-            "degree": Setting("default: 1", int, choices=range(4)),
-            "kernel": Setting("default: gaussian", choices=("gaussian", "epanechnikov")),
-            "at": Setting(
-                "a point to estimate at (default: 401 of them)",
-                float,
-                many=True,
-                check=lambda name, value: number(name, value, "finite"),
-            ),
-            "band": Setting("default: pointwise", choices=("pointwise", "simultaneous")),
-        },
-    ),
+    "ratio": Analysis("estimate a ratio of totals", _RATIO),
+    "proportion": Analysis("estimate the share of each level", _PROPORTION),
+    "quantile": Analysis("estimate quantiles", _Y | {"quantiles": _QUANTILES}),
+    "smooth": Analysis("smooth y on x, with a band", _SMOOTH),
 }

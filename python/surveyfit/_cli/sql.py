@@ -20,7 +20,7 @@ class Sql:
     tokens: Tokens
     names: frozenset[str]
     """Every word that may name a column."""
-    columns: list[str] | None
+    columns: set[str] | None
     """Those that do; None if it has a wildcard."""
 
     @staticmethod
@@ -41,7 +41,7 @@ class Sql:
             ) from None
         names = (token.value.partition(".")[0] for token in tokens if token.kind == "word")
         quoted = (token.value for token in tokens if token.kind == "name")
-        columns = None if meta.has_multiple_outputs() else meta.root_names()
+        columns = None if meta.has_multiple_outputs() else set(meta.root_names())
         return Sql(text, nested(tokens), frozenset([*names, *quoted]), columns)
 
     def on(self, frame: pl.DataFrame, role: str, is_filter: bool = False) -> pl.Expr:

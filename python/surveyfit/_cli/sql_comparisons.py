@@ -109,9 +109,8 @@ class Comparer:
         return self._plain(left), self._plain(right)
 
     def _plain(self, operand: Operand) -> str:
-        return (
-            operand.sql if operand.is_number or operand.literal is not None else self.known(operand)
-        )
+        is_written_out = operand.is_number or operand.literal is not None
+        return operand.sql if is_written_out else self.known(operand)
 
     def _unquoted(self, operand: Operand, other: Operand) -> Operand:
         """Double quotes name a column in SQL, and a value nearly everywhere else."""
@@ -152,13 +151,12 @@ class Comparer:
 
     def _codes_as_numbers(self, text: Operand, sign: str) -> str:
         sql, values = self.as_numbers(text), self.data.values(text)
-        if sign in _EQUALITIES and "DOUBLE" in sql:
-            twins = values.filter(_numbers(values).is_duplicated())
-            if len(twins):
-                raise SurveyError(
-                    f"{text} has codes, such as {twins[0]!r}, that equal others as numbers. "
-                    f"Write the code in quotes, as in {text} = {quoted(twins[0])}."
-                )
+        may_clash = sign in _EQUALITIES and "DOUBLE" in sql
+        if may_clash and len(twins := values.filter(_numbers(values).is_duplicated())):
+            raise SurveyError(
+                f"{text} has codes, such as {twins[0]!r}, that equal others as numbers. "
+                f"Write the code in quotes, as in {text} = {quoted(twins[0])}."
+            )
         return sql
 
     def _texts(self, left: Operand, sign: str, right: Operand) -> tuple[str, str]:
@@ -175,11 +173,7 @@ class Comparer:
         # With a year of two digits, a value alone could as well be a code, such as 01.11.12.
         wants_dates = by_order and has_dates(others) and others.str.contains("[0-9]{4}").any()
         if wants_dates or has_dates(values):
-            if (
-                other.literal is not None
-                and is_iso_prefix(other.literal)
-                and sorts_as_dates(values)
-            ):
+            if is_iso_prefix(other.literal or "") and sorts_as_dates(values):
                 return as_written
             try:
                 return compared_dates(left, right, self.data)
@@ -189,11 +183,8 @@ class Comparer:
                     raise
                 return as_written
         both = pl.concat([values, others])
-        if (
-            by_order
-            and both.str.contains(_TIME).all()
-            and not both.str.contains(_PADDED_TIME).all()
-        ):
+        are_times = by_order and both.str.contains(_TIME).all()
+        if are_times and not both.str.contains(_PADDED_TIME).all():
             raise SurveyError(
                 f"{column} holds times as text, such as {values[0]!r}. Give their format, as in "
                 f"TIME({column}, '%H:%M') {sign} TIME '09:30:00'."

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import product
 
 import polars as pl
 
@@ -143,24 +144,16 @@ class Dates:
 def as_dates(operand: Operand, data: Data, lent: Order | None = None) -> Dates:
     """`lent` is the order of day and month if the values allow either."""
     groups = _by_layout(operand, data.values(operand).str.strip_chars())
-    readings = {
-        order: [
-            texts.str.to_datetime(layout.spelled(order), strict=False, time_unit="us")
-            for layout, texts in groups.items()
-        ]
-        for order in _ORDERS
-    }
-    faults = {
-        order: [
-            text
-            for texts, read in zip(groups.values(), readings[order], strict=True)
-            for text in texts.filter(read.is_null()).head(1)
-        ]
-        for order in _ORDERS
-    }
-    orders = [order for order in _ORDERS if not faults[order]]
+    readings: dict[Order, list[pl.Series]] = {order: [] for order in _ORDERS}
+    faults: dict[Order, str] = {}
+    for order, (layout, texts) in product(_ORDERS, groups.items()):
+        read = texts.str.to_datetime(layout.spelled(order), strict=False, time_unit="us")
+        readings[order].append(read)
+        if read.has_nulls():
+            faults.setdefault(order, texts.filter(read.is_null())[0])
+    orders = [order for order in _ORDERS if order not in faults]
     if not orders:
-        first, second = (faults[order][0] for order in _ORDERS)
+        first, second = faults.values()
         if first == second:
             raise _no_date(operand, first)
         raise SurveyError(

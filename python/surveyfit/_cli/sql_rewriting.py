@@ -5,6 +5,7 @@ Only conditions and arithmetic are taken apart. Any other SQL passes through as 
 
 import itertools
 from collections.abc import Collection
+from functools import cache
 
 import polars as pl
 
@@ -35,10 +36,7 @@ def _split(tokens: Tokens, at: Collection[str]) -> tuple[list[Tokens], list[str]
     awaits_and = False
     for token in tokens:
         last = parts[-1][-1].key if parts[-1] else ""
-        belongs = (token.key, awaits_and) == ("and", True) or (last, token.key) == (
-            "distinct",
-            "from",
-        )
+        belongs = (awaits_and and token.key == "and") or (last, token.key) == ("distinct", "from")
         if token.key in at and not belongs:
             parts.append(())
             joints.append(token.key)
@@ -63,7 +61,8 @@ def _is_condition(tokens: Tokens) -> bool:
 class Rewriter:
     def __init__(self, data: Data) -> None:
         self.data, self.compare = data, Comparer(data)
-        self._values: dict[Tokens, str] = {}
+        # Looking twice at each level of a nest would take exponential time.
+        self._value = cache(self._with_groups_rewritten)
 
     def expression(self, tokens: Tokens) -> str:
         parts, joints = _split(tokens, _SEPARATORS)
@@ -205,12 +204,6 @@ class Rewriter:
             return self.compare.as_numbers(operand)
         return operand.sql
 
-    def _value(self, tokens: Tokens) -> str:
-        # Looking twice at each level of a nest would take exponential time.
-        if tokens not in self._values:
-            self._values[tokens] = self._with_groups_rewritten(tokens)
-        return self._values[tokens]
-
     def _with_groups_rewritten(self, tokens: Tokens) -> str:
         keys = [token.key for token in tokens]
         if keys[-2:] == ["::", "date"]:
@@ -234,12 +227,9 @@ class Rewriter:
         if function == "date" and not joints and has_dates(self._texts(parts[0])):
             before[-1] = "CAST"
             return f"({self._dates(parts[0])} AS DATE)"
-        if (
-            function == "cast"
-            and joints == ["as"]
-            and written(parts[1]).lower() in ("date", "timestamp")
-        ):
-            return f"({self._dates(parts[0])} AS {written(parts[1])})"
+        target = written(parts[1]) if function == "cast" and joints == ["as"] else ""
+        if target.lower() in ("date", "timestamp"):
+            return f"({self._dates(parts[0])} AS {target})"
         if (function in _OF_DATES and not joints) or function in ("extract", "date_part"):
             return f"({_joined([*map(written, parts[:-1]), self._dates(parts[-1])], joints)})"
         if function in ("power", "pow") and joints == [","]:

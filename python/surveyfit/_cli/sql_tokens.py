@@ -51,9 +51,9 @@ class Token:
         return self.text[1:-1].replace(quote * 2, quote) if quoted else self.text
 
     def around(self, inner: str) -> str:
-        return (
-            f"CASE {inner} END" if self.key == "case" else f"{self.text}{inner}{_CLOSERS[self.key]}"
-        )
+        if self.key == "case":
+            return f"CASE {inner} END"
+        return f"{self.text}{inner}{_CLOSERS[self.key]}"
 
 
 Tokens = tuple[Token, ...]
@@ -92,18 +92,15 @@ def flat_tokens(text: object) -> list[Token]:
         raise SurveyError(
             f"{text!r} has a subquery. Write an expression in the data's own columns."
         )
-    if (
-        sum(map(bool, map(_OPERATOR.fullmatch, words))) > MOST_OPERATORS
-        or _copies(words) > MOST_COPIES
-    ):
+    operators = [word for word in words if _OPERATOR.fullmatch(word)]
+    if len(operators) > MOST_OPERATORS or _copies(words) > MOST_COPIES:
         raise SurveyError(
             f"{text[:80]!r} has over {MOST_OPERATORS} operators, or is nested too "
             "deeply. Compute its parts as columns of their own."
         )
     for k, word in enumerate(words):
-        joins_names = word == "." and "name" in (
-            each.kind for each in tokens[max(k - 1, 0) : k + 2]
-        )
+        neighbours = tokens[max(k - 1, 0) : k + 2]
+        joins_names = word == "." and any(each.kind == "name" for each in neighbours)
         if word in _FOREIGN and not joins_names:
             raise SurveyError(f"{text!r} has {word!r}, which is not SQL. Write {_FOREIGN[word]}.")
     return tokens

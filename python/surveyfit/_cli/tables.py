@@ -2,12 +2,12 @@
 
 import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
-from surveyfit._display.summaries import Heading, as_html, as_text
+from surveyfit._display.summaries import Heading, as_text
 
 _FORMULA_START = re.compile(r"[\t\r\n]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
@@ -37,9 +37,8 @@ def as_csv(table: pl.DataFrame) -> str:
 
     # Quoting all text keeps a semicolon or a tab from starting a cell in other locales.
     columns = {_inert(series.name): column(series) for series in table}
-    quoted = any(
-        re.search("[;\t]", str(text)) for name, c in columns.items() for text in [name, *c]
-    )
+    cells = (cell for name, values in columns.items() for cell in [name, *values])
+    quoted = any(re.search("[;\t]", str(cell)) for cell in cells)
     return pl.DataFrame(columns).write_csv(quote_style="non_numeric" if quoted else "necessary")
 
 
@@ -48,21 +47,8 @@ def as_json(table: pl.DataFrame) -> str:
     return json.dumps(json.loads(table.write_json()), indent=1, ensure_ascii=False) + "\n"
 
 
-def _heading(finished: Finished) -> Heading:
-    heading, facts = finished.heading, {}
-    if "confidence" in finished.table_options:
-        facts["Confidence"] = f"{100 * finished.table_options['confidence']:g}%"
-    if finished.table_options.get("exponentiate"):
-        facts["Scale"] = "exponentiated"
-    notes = tuple(dict.fromkeys([*heading.notes, *finished.warnings]))
-    return replace(heading, facts=heading.facts | facts, notes=notes)
-
-
 def formatted(finished: Finished, form: str) -> str:
+    table = finished.table
     if form == "table":
-        return as_text(_heading(finished), finished.table, finished.result._key_count, None) + "\n"
-    return as_csv(finished.table) if form == "csv" else as_json(finished.table)
-
-
-def html_table(finished: Finished) -> str:
-    return as_html(_heading(finished), finished.table, finished.result._key_count, None)
+        return as_text(finished.heading, table, finished.result._key_count, table.height) + "\n"
+    return as_csv(table) if form == "csv" else as_json(table)

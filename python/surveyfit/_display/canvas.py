@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Yellow is too pale for lines.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.")
-_MARKERS = "osD^vP"
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+"""A legend's place."""
 
 
 def axes(ax: "Axes | None", height: float = 4.5) -> "Axes":
@@ -32,14 +33,10 @@ def plain(text: object) -> str:
     return "\u200b" + escaped if escaped.startswith("_") else escaped
 
 
-def style(position: int) -> dict[str, Any]:
-    """Colours repeat only with another dash and marker."""
-    lap = position // len(COLOURS)
-    return {
-        "color": COLOURS[position % len(COLOURS)],
-        "linestyle": _DASHES[lap % len(_DASHES)],
-        "marker": _MARKERS[position % len(_MARKERS)],
-    }
+def line_style(position: int) -> dict[str, Any]:
+    """Colours repeat only with another dash."""
+    lap, colour = divmod(position, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
 
 
 def row_labels(keys: pl.DataFrame) -> list[str]:
@@ -57,12 +54,6 @@ def finish(ax: "Axes", x: str, y: str, legend: Sequence[str] = (), handles: Any 
     ax.set_ylabel(plain(y))
     if legend:
         handles = handles or ax.get_legend_handles_labels()[0]
-        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-        ax.legend(
-            handles=handles,
-            title=plain(", ".join(legend)),
-            frameon=False,
-            ncols=1 + len(handles) // 18,
-            **beside,
-        )
+        title, columns = plain(", ".join(legend)), 1 + len(handles) // 18
+        ax.legend(handles=handles, title=title, ncols=columns, **BESIDE)
     return ax

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from surveyfit._display.canvas import axes, finish, row_labels, series, style
+from surveyfit._display.canvas import axes, finish, line_style, row_labels, series
 from surveyfit._errors import SurveyError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_ROWS_DRAWN = 300
+_MARKERS = "osD^vP"
 _ENCLOSED_SHARES = (0.95, 0.8, 0.5, 0.25)
 
 
@@ -23,9 +24,9 @@ def draw_curves(
     ax = axes(ax)
     for position, (label, part) in enumerate(series(table, lines)):
         at, middle, low, high = part.sort(x)[x, "estimate", "conf_low", "conf_high"].to_numpy().T
-        look = style(position)
+        look = line_style(position)
         ax.fill_between(at, low, high, color=look["color"], alpha=0.2, linewidth=0)
-        ax.plot(at, middle, color=look["color"], linestyle=look["linestyle"], label=label)
+        ax.plot(at, middle, label=label, **look)
     return finish(ax, x, f"{y} ({band} band)", lines)
 
 
@@ -44,11 +45,9 @@ def draw_survival(
         if ends[position] > points[-1, 0]:
             points = np.vstack([points, [ends[position], *points[-1, 1:]]])
         at, middle, low, high = np.vstack([[min(points[0, 0], 0), 1, 1, 1], points]).T
-        look = style(position)
+        look = line_style(position)
         ax.fill_between(at, low, high, step="post", color=look["color"], alpha=0.2, linewidth=0)
-        ax.step(
-            at, middle, where="post", color=look["color"], linestyle=look["linestyle"], label=label
-        )
+        ax.step(at, middle, where="post", label=label, **look)
     return finish(ax, time, f"share with no event ({confidence:.0%} pointwise band)", lines)
 
 
@@ -67,19 +66,11 @@ def draw_contours(
         enclosed = np.cumsum((heights * np.outer(np.gradient(ys), np.gradient(xs))).ravel()[order])
         reached = [share for share in _ENCLOSED_SHARES if share < enclosed[-1]]
         levels = {heights.ravel()[order[np.searchsorted(enclosed, s)]]: f"{s:.0%}" for s in reached}
-        look = style(position)
+        look = line_style(position)
         if levels:
-            contours = ax.contour(
-                xs,
-                ys,
-                heights,
-                list(levels),
-                colors=look["color"],
-                linestyles=look["linestyle"],
-                linewidths=1.2,
-            )
-            ax.clabel(contours, fmt=levels, fontsize=8)
-        handles += ax.plot([], [], color=look["color"], linestyle=look["linestyle"], label=label)
+            lines = {"colors": look["color"], "linestyles": look["linestyle"], "linewidths": 1.2}
+            ax.clabel(ax.contour(xs, ys, heights, list(levels), **lines), fmt=levels, fontsize=8)
+        handles += ax.plot([], [], label=label, **look)
     ax.set_title("Share of the population within each contour", fontsize="medium")
     return finish(ax, x, y, groups, handles)
 
@@ -131,17 +122,9 @@ def _draw_intervals(
         heights = np.array([names.index(each) for each in row_labels(part[rows])] if rows else [0])
         heights = heights + 0.7 * ((position + 0.5) / len(parts) - 0.5)
         middle, low, high = part["estimate", "conf_low", "conf_high"].to_numpy().T
-        look = style(position)
-        ax.hlines(heights, low, high, color=look["color"])
-        ax.plot(
-            middle,
-            heights,
-            linestyle="",
-            marker=look["marker"],
-            markersize=4.5,
-            color=look["color"],
-            label=name,
-        )
+        colour, marker = line_style(position)["color"], _MARKERS[position % len(_MARKERS)]
+        ax.hlines(heights, low, high, color=colour)
+        ax.plot(middle, heights, marker, markersize=4.5, color=colour, label=name)
     ax.set_yticks(range(len(names)), names)
     ax.set_ylim(len(names) - 0.5, -0.5)
     return finish(ax, label, ", ".join(rows), colours)

@@ -1,10 +1,10 @@
 """Summaries as text and as HTML."""
 
-import html
 import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from html import escape
 
 import polars as pl
 
@@ -25,47 +25,38 @@ class Heading:
         return {name: self.facts[name] for name in ("Design", "Rows")}
 
 
-def as_text(
-    heading: Heading, table: pl.DataFrame, keys: int, most: int | None = MOST_ROWS_SHOWN
-) -> str:
+def as_text(heading: Heading, table: pl.DataFrame, keys: int, most: int = MOST_ROWS_SHOWN) -> str:
     """The first `keys` columns are labels, and at `most` so many rows are shown."""
     lines = [printable(heading.title)]
     indent = max(map(len, heading.facts), default=0) + 2
     for name, fact in heading.facts.items():
         lines.append(_wrap(fact, f"{name}:".ljust(indent)))
     columns = []
-    for position, (name, cells) in enumerate(_cells(table, keys, most or table.height).items()):
+    for position, (name, cells) in enumerate(_cells(table, keys, most).items()):
         texts = [printable(text) for text in (name, *cells)]
         width = max(map(len, texts))
         padded = [text.ljust(width) if position < keys else text.rjust(width) for text in texts]
         columns.append([padded[0], "-" * width, *padded[1:]])
     lines += ["", *("  ".join(row).rstrip() for row in zip(*columns, strict=True))]
-    notes = [_wrap(note, "Note: ") for note in _notes(heading, table, most or table.height)]
+    notes = [_wrap(note, "Note: ") for note in _notes(heading, table, most)]
     return "\n".join([*lines, *([""] if notes else []), *notes])
 
 
-def as_html(
-    heading: Heading, table: pl.DataFrame, keys: int, most: int | None = MOST_ROWS_SHOWN
-) -> str:
+def as_html(heading: Heading, table: pl.DataFrame, keys: int, most: int = MOST_ROWS_SHOWN) -> str:
     def row(tag: str, texts: Sequence[str]) -> str:
         cells = (
             f'<{tag} style="text-align:{"left" if position < keys else "right"}">'
-            f"{html.escape(text)}</{tag}>"
+            f"{escape(text)}</{tag}>"
             for position, text in enumerate(texts)
         )
         return f"<tr>{''.join(cells)}</tr>"
 
-    cells = _cells(table, keys, most or table.height)
-    facts = (
-        f"<br>{html.escape(name)}: {html.escape(fact)}" for name, fact in heading.facts.items()
-    )
+    cells = _cells(table, keys, most)
+    facts = (f"<br>{escape(name)}: {escape(fact)}" for name, fact in heading.facts.items())
     body = "".join(row("td", texts) for texts in zip(*cells.values(), strict=True))
-    notes = "".join(
-        f"<p><em>Note:</em> {html.escape(note)}</p>"
-        for note in _notes(heading, table, most or table.height)
-    )
+    notes = "".join(f"<p><em>Note:</em> {escape(n)}</p>" for n in _notes(heading, table, most))
     return (
-        f"<div><p><strong>{html.escape(heading.title)}</strong>{''.join(facts)}</p>"
+        f"<div><p><strong>{escape(heading.title)}</strong>{''.join(facts)}</p>"
         f"<table><thead>{row('th', list(cells))}</thead><tbody>{body}</tbody></table>{notes}</div>"
     )
 
@@ -104,14 +95,8 @@ def _number(value: object, digits: int) -> str:
 
 
 def _wrap(text: str, prefix: str) -> str:
-    hanging = " " * len(prefix)
-    return textwrap.fill(
-        printable(text),
-        _TEXT_WIDTH,
-        initial_indent=prefix,
-        subsequent_indent=hanging,
-        break_on_hyphens=False,
-    )
+    wrapper = textwrap.TextWrapper(_TEXT_WIDTH, prefix, " " * len(prefix), break_on_hyphens=False)
+    return wrapper.fill(printable(text))
 
 
 def printable(text: str) -> str:

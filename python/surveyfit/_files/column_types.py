@@ -16,7 +16,7 @@ _POSSIBLE_LABELS = ("NA", "N/A", "n/a")
 # A column with at least this share of numbers was probably meant to have nothing else.
 _MOSTLY = 0.75
 
-Evidence = Mapping[str, "_core.Evidence"]
+Evidence = dict[str, "_core.Evidence"]
 _ACCOUNTING_NEGATIVE = re.compile(r"\([0-9][0-9.,]*\)|[0-9][0-9.,]*-")
 
 
@@ -93,9 +93,7 @@ def are_codes(seen: "_core.Evidence") -> bool:
     return seen.stray is None and (seen.has_code or seen.has_quoted_code)
 
 
-def inner_headers(
-    evidence: Evidence, words_below: Mapping[str, str]
-) -> tuple[str, list[str]] | None:
+def inner_headers(evidence: Evidence, words_below: Mapping[str, str]) -> tuple[str, list[str]]:
     """What a row of headings among the data is, and the columns of numbers that it makes text."""
     strays = {name: seen.stray for name, seen in evidence.items() if seen.stray and seen.numbers}
     if repeated := [name for name, word in strays.items() if word == name]:
@@ -104,7 +102,7 @@ def inner_headers(
     # One word throughout the row is more likely an answer, such as "refused".
     if len({strays[name] for name in headed}) > 1:
         return "what seems a second header, of labels or units, below the names", headed
-    return None
+    return "", []
 
 
 def warn_of_strays(evidence: Evidence, texts: list[str], decimal: str, file: str) -> None:

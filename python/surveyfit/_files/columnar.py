@@ -12,7 +12,7 @@ from surveyfit._data.foreign import dictionary_levels
 from surveyfit._errors import listing, warn
 from surveyfit._files.location import Location
 from surveyfit._files.names import with_composed_labels
-from surveyfit._files.shard import Keep, Labels, Shard, reading
+from surveyfit._files.shard import Keep, Shard, reading
 
 LABELS_KEY = "surveyfit.value_labels.1"
 """In a Parquet file's metadata: JSON with a list of codes and labels for each labelled column."""
@@ -36,14 +36,11 @@ class ColumnarShard(Shard):
         self.names = list(self.schema)
         metadata = pl.read_parquet_metadata(location.on_disk()) if kind == "parquet" else {}
         stored = json.loads(metadata.get(LABELS_KEY, "{}"))
-        self._labels: dict[str, Labels] = {name: dict(pairs) for name, pairs in stored.items()}
+        self._labels = {name: dict(pairs) for name, pairs in stored.items()}
         self.converted_from = tuple(map(tuple, json.loads(metadata.get(SOURCES_KEY, "[]"))))
         self._may_be_ordered = kind != "parquet" or bool(metadata.keys() & {"pandas", "r"})
         self._is_seekable = kind != "stream"
         self.honours = frozenset({"labels"} if self._labels else ())
-
-    def value_labels(self) -> dict[str, Labels]:
-        return self._labels
 
     def prepare(self, columns: list[str], keep: Keep) -> None:
         """Polars forgets the order of a dictionary that it did not write itself, and in an Arrow

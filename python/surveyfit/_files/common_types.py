@@ -2,16 +2,14 @@
 
 import graphlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import pairwise
 
 import polars as pl
 
 from surveyfit._errors import SurveyError, warn
-
-Conversion = Callable[[pl.Expr, pl.DataType], pl.Expr]
-"""Readies a column of some type for a cast to the common one."""
 
 
 @dataclass(frozen=True)
@@ -28,21 +26,21 @@ class Clash:
         return f"Column {self.name!r} is {kinds}"
 
 
-def common_type(clash: Clash) -> tuple[pl.DataType, Conversion]:
+def common_type(clash: Clash) -> tuple[pl.DataType, int]:
+    """With the width to which zeros must pad whole numbers that become text."""
     dtypes = [each for each in clash.origins if each != pl.Null] or [pl.Float64()]
     if len(dtypes) == 1:
-        return dtypes[0], _unchanged
+        return dtypes[0], 0
     others = [each for each in dtypes if each not in (pl.String, pl.Categorical, pl.Enum)]
     if not others:
-        return _common_levels(clash, dtypes), _as_text
-    if all(each.is_numeric() or each == pl.Boolean for each in dtypes):
-        return supertype(dtypes), _through_decimals
-    if all(each == pl.Duration for each in dtypes):
-        return supertype(dtypes), _unchanged
-    if all(each in (pl.Date, pl.Datetime) for each in dtypes):
-        zones = {getattr(each, "time_zone", None) for each in dtypes}
-        if len(zones) == 1:
-            return supertype(dtypes), _unchanged
+        return _common_levels(clash, dtypes), 0
+    zones = {getattr(each, "time_zone", None) for each in dtypes}
+    if (
+        all(each.is_numeric() or each == pl.Boolean for each in dtypes)
+        or all(each == pl.Duration for each in dtypes)
+        or (all(each in (pl.Date, pl.Datetime) for each in dtypes) and len(zones) == 1)
+    ):
+        return supertype(dtypes), 0
     if any(each.is_float() or each.is_nested() for each in dtypes):
         raise SurveyError(f"{clash}. Make them agree, or leave it out of columns=.")
     width = _width_of_codes(clash) if all(each.is_integer() for each in others) else None
@@ -51,24 +49,15 @@ def common_type(clash: Clash) -> tuple[pl.DataType, Conversion]:
             f"{clash}, so it is read as text, and one value may be spelled in two ways. "
             "Make the files agree, or check its levels."
         )
-    return pl.String(), partial(_padded, width or 0)
+    return pl.String(), width or 0
 
 
-def _unchanged(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    return column
-
-
-def _as_text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    return column.cast(pl.String)
-
-
-def _through_decimals(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """A plain cast would make 0.1 in single precision 0.10000000149."""
-    return column.cast(pl.String) if dtype == pl.Float32 else column
-
-
-def _padded(width: int, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    return column.cast(pl.String).str.zfill(width) if dtype.is_integer() else column
+def converted(column: pl.Expr, own: pl.DataType, common: pl.DataType, width: int) -> pl.Expr:
+    if own.is_integer() and common == pl.String:
+        return column.cast(pl.String).str.zfill(width)
+    # A plain cast would make 0.1 in single precision 0.10000000149.
+    goes_by_text = own == pl.Float32 or common == pl.Enum
+    return (column.cast(pl.String) if goes_by_text else column).cast(common)
 
 
 def supertype(dtypes: Iterable[pl.DataType]) -> pl.DataType:
@@ -92,17 +81,16 @@ def stacked(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 def _width_of_codes(clash: Clash) -> int | None:
     """The width to which zeros pad the files' codes, or 0; None if numbers cannot be matched."""
+    widths: set[int] = set()
     padded: set[int] = set()
-    narrowest = None
     for labels in clash.labels():
         if not labels.str.contains("^-?[0-9]+$").all():
             return None
-        if widths := set(labels.str.len_bytes().unique()):
-            narrowest = min(widths | {narrowest or max(widths)})
-        padded |= set(labels.filter(labels.str.contains("^0[0-9]")).str.len_bytes().unique())
+        widths.update(labels.str.len_bytes().unique())
+        padded.update(labels.filter(labels.str.contains("^0[0-9]")).str.len_bytes().unique())
     if not padded:
         return 0
-    return narrowest if padded == {narrowest} else None
+    return min(widths) if padded == {min(widths)} else None
 
 
 def _common_levels(clash: Clash, dtypes: list[pl.DataType]) -> pl.DataType:
@@ -113,12 +101,10 @@ def _common_levels(clash: Clash, dtypes: list[pl.DataType]) -> pl.DataType:
     sorter = graphlib.TopologicalSorter[str]({level: () for order in orders for level in order})
     for earlier, later in (pair for order in orders for pair in pairwise(order)):
         sorter.add(later, earlier)
-    try:
+    with suppress(graphlib.CycleError):
         levels = list(sorter.static_order())
         if len(orders) == len(dtypes) or all(each.is_in(levels).all() for each in clash.labels()):
             return pl.Enum(levels)
-    except graphlib.CycleError:
-        pass
     warn(
         f"The files do not order the levels of {clash.name!r} alike, so they are sorted as text. "
         "Cast it to an Enum to set their order."

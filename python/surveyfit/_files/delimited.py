@@ -65,10 +65,6 @@ class DelimitedShard(Shard):
         if self._spool is not None:
             self._spooled(columns)
 
-    def _read_with(self, absent: list[str]) -> list[str]:
-        """A copy of the shard, too, parses its text once."""
-        return self._columns
-
     def _parse(
         self, columns: list[str], blocks: Iterable[str | None]
     ) -> Iterator["_core.ArrowBatch"]:
@@ -86,10 +82,7 @@ class DelimitedShard(Shard):
                 raise self._malformed(*error.args) from None
             yield batch
         if self.schema is None:
-            self._evidence = {
-                **self._evidence,
-                **dict(zip(columns, reader.evidence(), strict=True)),
-            }
+            self._evidence.update(zip(columns, reader.evidence(), strict=True))
             self._last_label = reader.last_label
 
     def _first_pass(self, columns: list[str]) -> None:
@@ -149,7 +142,7 @@ class DelimitedShard(Shard):
             rows = counted(self._header.label_rows, "row")
             warn(f"{self.origin} has {rows} of labels below its names, skipped as no data.")
         words_below = dict(zip(self.names, self._header.words_below, strict=False))
-        cause, spoilt = types.inner_headers(self._evidence, words_below) or ("", [])
+        cause, spoilt = types.inner_headers(self._evidence, words_below)
         if spoilt:
             warn(
                 f"{self.origin} has {cause}: {self._evidence[spoilt[0]].stray!r}. That is read as "

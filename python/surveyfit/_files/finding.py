@@ -79,24 +79,19 @@ def find_tables(entry: object) -> list[Found]:
         if given == "-" or (os.path.exists(path) and not os.path.isdir(path)):
             location = _named_file(path.absolute(), is_standard_input=given == "-")
             found = list(_tables_in(location, (), is_named=True))
-            files = [location]
+            files: dict[Location, tuple[str, ...]] = {location: ()}
         else:
-            below = dict(_walk(path) if os.path.isdir(path) else _matches(path))
-            files = [Location(each.absolute()) for each in sorted(below)]
-            found = [
-                t
-                for f, p in zip(files, sorted(below), strict=True)
-                for t in _tables_in(f, below[p])
-            ]
+            below = sorted(dict(_walk(path) if os.path.isdir(path) else _matches(path)).items())
+            files = {Location(each.absolute()): folders for each, folders in below}
+            found = [t for f, folders in files.items() for t in _tables_in(f, folders)]
             # A pattern such as *.log asks for files that a folder would pass over.
             if not found and path.suffix.lower() in _NEVER_DATA:
                 found = [t for f in files for t in _tables_in(f, (), is_named=True)]
     if not files:
         raise SurveyError(f"No file is at {given!r}. Check the path.")
     if not found:
-        raise SurveyError(
-            f"Cannot read {given}: no table is among {listing(_names(files), 4)}. Give a data file."
-        )
+        names = listing(_names(list(files)), 4)
+        raise SurveyError(f"Cannot read {given}: no table is among {names}. Give a data file.")
     return _without_codebooks_of(found)
 
 
@@ -148,10 +143,8 @@ def _walk(
 def _matches(pattern: Path) -> Iterator[tuple[Path, tuple[str, ...]]]:
     # The brackets in a real folder's name, such as "Survey [2020]", are no pattern.
     root = next((each for each in pattern.parents if os.path.isdir(each)), Path())
-    fixed, escaped = (
-        len(root.parts),
-        Path(glob.escape(str(root)), *pattern.parts[len(root.parts) :]),
-    )
+    fixed = len(root.parts)
+    escaped = Path(glob.escape(str(root)), *pattern.parts[fixed:])
     for match in map(Path, glob.glob(str(escaped), recursive=True)):
         folders = _partition_folders(match.parts[fixed:])
         if match.is_file() and not match.name.startswith("~$"):
@@ -185,7 +178,7 @@ def _tables_in(
 
 
 def _without_codebooks_of(found: list[Found]) -> list[Found]:
-    """An IPUMS extract is two files and one table."""
+    """An IPUMS extract is two files and one table, for which its codebook stands."""
 
     def extract(each: Found) -> tuple[object, ...]:
         location = each.location
@@ -193,13 +186,7 @@ def _without_codebooks_of(found: list[Found]) -> list[Found]:
 
     codebooks = {extract(each) for each in found if each.kind == "codebook"}
     texts = {extract(each) for each in found if each.kind in ("text", "fixed_width")}
-    others = {extract(each) for each in found if each.kind != "codebook"} - texts
-    kept = []
-    for each in found:
-        if each.kind == "codebook":
-            # Archives other than IPUMS's describe their Stata or SPSS files in DDI too.
-            if extract(each) in texts or not (others or texts):
-                kept.append(each)
-        elif extract(each) not in codebooks & texts:
-            kept.append(each)
-    return kept
+    has_data = any(each.kind != "codebook" for each in found)
+    # Archives other than IPUMS's describe their Stata or SPSS files in DDI too.
+    extracts = codebooks & texts if has_data else codebooks
+    return [each for each in found if (each.kind == "codebook") == (extract(each) in extracts)]

@@ -62,12 +62,7 @@ def format_of(location: Location) -> str:
     # A lone zero is damage to a text, which its reader reports with the line.
     if (start.count(0) > 1 or start[:1] == b"\0") and not marked_encoding(start):
         return "binary"
-    suffix = location.name.suffix.lower()
-    if (
-        suffix == ".dat"
-        and (codebook := codebook_of(location))
-        and format_of(codebook) == "codebook"
-    ):
+    if location.name.suffix.lower() == ".dat" and _codebook_of(location):
         return "fixed_width"
     return "text" if start.removeprefix(codecs.BOM_UTF8).strip() else "empty"
 
@@ -79,8 +74,9 @@ def _format_of_zip(location: Location, start: bytes) -> str:
     return "a document" if parts & _DOCUMENT_PARTS or b"opendocument." in start else "zip"
 
 
-def codebook_of(data: Location) -> Location | None:
-    return data.beside(f"{data.name.stem}.xml")
+def _codebook_of(data: Location) -> Location | None:
+    beside = data.beside(f"{data.name.stem}.xml")
+    return beside if beside and format_of(beside) == "codebook" else None
 
 
 def is_table(kind: str) -> bool:
@@ -91,12 +87,8 @@ def open_shard(location: Location, kind: str, options: Options) -> Shard:
     """Readers are imported on demand, as the command's time to start counts."""
     suffix = location.name.suffix.lower()
     if kind in _REMEDIES:
-        what = (
-            "not text, nor a format that surveyfit reads"
-            if kind == "binary"
-            else f"{kind}, not a table that surveyfit reads"
-        )
-        raise SurveyError(f"it is {what}. {_REMEDIES[kind]}")
+        what = "not text, nor a format" if kind == "binary" else f"{kind}, not a table"
+        raise SurveyError(f"it is {what} that surveyfit reads. {_REMEDIES[kind]}")
     if kind in COLUMNAR:
         from surveyfit._files.columnar import ColumnarShard
 
@@ -110,14 +102,14 @@ def open_shard(location: Location, kind: str, options: Options) -> Shard:
 
         return WorkbookShard(location, options)
     # A CSV file needs its codebook only for labels.
-    codebook = codebook_of(location) if kind == "fixed_width" or options.labels else None
+    codebook = _codebook_of(location) if kind == "fixed_width" or options.labels else None
     is_codebook = kind == "codebook" or suffix == ".xml"
-    if is_codebook or (codebook is not None and format_of(codebook) == "codebook"):
+    if is_codebook or codebook:
         from surveyfit._files.ipums import open_extract
 
-        if is_codebook or codebook is None:
-            return open_extract(location, None, options)
-        return open_extract(codebook, location, options)
+        if codebook and not is_codebook:
+            return open_extract(codebook, location, options)
+        return open_extract(location, None, options)
     return _open_text(location, suffix, options)
 
 

@@ -128,9 +128,8 @@ def _uneven_header(text: str, dialect: Dialect, records: list[Record]) -> Header
     are_distinct = len({row[0] for row in rows}) == len(rows)
     is_title = len(names) == 1 and not _is_number(rows[0][1])
     is_marked = dialect.separator != "," or (_is_quoted(text, end) and _is_quoted(text, end + 1))
-    return (
-        Header(dialect, ["", *names], end) if are_distinct and is_marked and not is_title else None
-    )
+    has_row_names = are_distinct and is_marked and not is_title
+    return Header(dialect, ["", *names], end) if has_row_names else None
 
 
 def _is_quoted(text: str, line: int) -> bool:

@@ -52,11 +52,13 @@ class Location:
     def copy_of(stream: IO[bytes], shown_as: str, name: str = "input") -> "Location":
         """For bytes that can be read only once, or that a library needs as a plain file."""
         folder = PrivateFolder()
-        with (folder.path / name).open("wb", buffering=0) as copy:
-            while content := stream.read(_COPY_BYTES):
-                with writing_temporary_files():
-                    _write_all(copy, content)
-        return Location(folder.path / name, shown_as=shown_as, folder=folder)
+        path = folder.path / name
+        path.touch()
+        while content := stream.read(_COPY_BYTES):
+            # Closing may fail too, and a failure to read is no fault of the copy.
+            with writing_temporary_files(), path.open("ab") as copy:
+                copy.write(content)
+        return Location(path, shown_as=shown_as, folder=folder)
 
     def __str__(self) -> str:
         return (self.shown_as or str(self.path)) + "".join(f" ({each})" for each in self.members)
@@ -73,9 +75,10 @@ class Location:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The bytes, decompressed."""
-        with ExitStack() as stack:
-            file = stack.enter_context(self.path.open("rb"))
-            stream = _decompressed(self._innermost(file, stack), stack)
+        with self.path.open("rb") as file, ExitStack() as stack:
+            stream = self._innermost(file, stack)
+            if codec := _codec(stream):
+                stream = stack.enter_context(import_module(codec).open(stream))
             yield io.BufferedReader(_Metered(stream, file, self))
 
     def start(self, size: int) -> bytes:
@@ -97,7 +100,8 @@ class Location:
         """The files in this zip archive, in the order of their names."""
         if len(self.members) >= MOST_NESTED_ARCHIVES:
             raise SurveyError("it has archives within archives within archives. Unzip it first.")
-        with self._archive() as archive:
+        with self.path.open("rb") as file, ExitStack() as stack:
+            archive = _open_zip(self._innermost(file, stack), stack)
             entries = [each for each in archive.infolist() if not each.filename.endswith("/")]
         self.limit_expansion(sum(each.file_size for each in entries), self.path.stat().st_size)
         share = self.allowance // max(len(entries), 1)
@@ -120,12 +124,6 @@ class Location:
                 "If you trust it, decompress it first."
             )
 
-    @contextmanager
-    def _archive(self) -> Iterator["ZipFile"]:
-        with ExitStack() as stack:
-            file = stack.enter_context(self.path.open("rb"))
-            yield _open_zip(self._innermost(file, stack), stack)
-
     def _innermost(self, stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
         for member in self.members:
             archive = _open_zip(stream, stack)
@@ -147,21 +145,10 @@ def _open_zip(stream: IO[bytes], stack: ExitStack) -> "ZipFile":
     return stack.enter_context(zipfile.ZipFile(stream))
 
 
-def _write_all(file: IO[bytes], content: bytes) -> None:
-    left = memoryview(content)
-    while left:
-        left = left[file.write(left) :]
-
-
 def _codec(stream: IO[bytes]) -> str | None:
     start = stream.read(10)
     stream.seek(0)
     return next((module for magic, module in _CODECS.items() if re.match(magic, start)), None)
-
-
-def _decompressed(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    codec = _codec(stream)
-    return stream if codec is None else stack.enter_context(import_module(codec).open(stream))
 
 
 class _Metered(io.RawIOBase):

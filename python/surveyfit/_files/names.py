@@ -33,10 +33,8 @@ def _composed_labels(column: pl.Series) -> pl.Series:
     new = old.str.normalize("NFC")
     if new.equals(old):
         return column
-    changed = old != new
-    return (
-        column.cast(pl.String).replace(old.filter(changed), new.filter(changed)).cast(column.dtype)
-    )
+    old, new = old.filter(old != new), new.filter(old != new)
+    return column.cast(pl.String).replace(old, new).cast(column.dtype)
 
 
 class Spellings:

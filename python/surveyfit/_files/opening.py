@@ -62,7 +62,10 @@ def _open_tables(found: list[Found], options: Options) -> list[Opened]:
     wanted = {folded(name) for name in options.columns or next(iter(likely.values())).names}
     opened, skipped = [], []
     for k, each in enumerate(found):
-        other = likely.get(k) or _open_if_table(each, options)
+        try:
+            other = likely.get(k) or _open(each, options)
+        except SurveyError:
+            other = None
         names = set() if other is None else set(map(folded, other.names))
         is_alike = names >= wanted if options.columns else names == wanted
         if other is not None and (k in likely or is_alike):
@@ -88,10 +91,3 @@ def _without_empty(found: list[Found]) -> list[Found]:
         "If rows were expected, fetch or write them again."
     )
     return [each for each in found if each not in empty]
-
-
-def _open_if_table(found: Found, options: Options) -> Opened | None:
-    try:
-        return _open(found, options)
-    except SurveyError:
-        return None

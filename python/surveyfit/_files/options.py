@@ -16,50 +16,38 @@ LeadingZeros = Literal["keep", "drop"]
 _FOR_EVERY_FORMAT = ("columns", "missing")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     columns: Sequence[str] | None = None
     labels: bool | Sequence[str] = False
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
-    missing: Sequence[str] | None = None
+    missing: Sequence[Any] | None = None
+    """Numbers among them are turned into texts."""
     leading_zeros: str = "keep"
     records: str | None = None
     sheet: str | None = None
 
-    @staticmethod
-    def checked(
-        columns: Any = None,
-        labels: Any = False,
-        encoding: Any = None,
-        separator: Any = None,
-        decimal: Any = None,
-        missing: Any = None,
-        leading_zeros: Any = "keep",
-        records: Any = None,
-        sheet: Any = None,
-    ) -> "Options":
-        if separator is not None and not (
+    def __post_init__(self) -> None:
+        if (separator := self.separator) is not None and not (
             isinstance(separator, str) and len(separator.encode()) == 1 and separator not in '"\r\n'
         ):
             raise SurveyError(
                 f"separator={separator!r} is not allowed. It must be one character, such as ';'."
             )
-        if missing is not None:
-            missing = texts(
-                "missing", [str(m) if isinstance(m, Real) else m for m in as_list(missing)]
-            )
-        return Options(
-            None if columns is None else texts("columns", columns) or None,
-            labels if isinstance(labels, bool) else texts("labels", labels) or False,
-            None if encoding is None else str(encoding),
-            separator,
-            None if decimal is None else one_of("decimal", decimal, get_args(DecimalMark)),
-            missing,
-            one_of("leading_zeros", leading_zeros, get_args(LeadingZeros)),
-            None if records is None else str(records),
-            None if sheet is None else str(sheet),
+        if self.missing is not None:
+            spelled = [str(m) if isinstance(m, Real) else m for m in as_list(self.missing)]
+            self.missing = texts("missing", spelled)
+        self.columns = texts("columns", self.columns) or None
+        if not isinstance(self.labels, bool):
+            self.labels = texts("labels", self.labels) or False
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, get_args(DecimalMark))
+        one_of("leading_zeros", self.leading_zeros, get_args(LeadingZeros))
+        self.encoding, self.records, self.sheet = (
+            None if name is None else str(name)
+            for name in (self.encoding, self.records, self.sheet)
         )
 
     def missing_numbers(self, decimal: str = ".") -> list[float]:

@@ -46,7 +46,7 @@ def read(
         >>> sf.read("nhanes.csv", columns=["race", "HI_CHOL"], missing=[-9]).shape
         (8591, 2)
     """
-    options = Options.checked(
+    options = Options(
         columns, labels, encoding, separator, decimal, missing, leading_zeros, records, sheet
     )
     return Scan(path, options).load_all()
@@ -88,7 +88,7 @@ def scan(
         raise SurveyError(
             f"client={client!r} is not a distributed.Client, which the 'dask' extra installs."
         )
-    options = Options.checked(
+    options = Options(
         columns, labels, encoding, separator, decimal, missing, leading_zeros, records, sheet
     )
     return Scan(path, options, whole_number("batch_rows", batch_rows, 1, ALL_ROWS), client)

@@ -31,20 +31,10 @@ def reading(location: object) -> Iterator[None]:
     """Turn any reader's complaint into one that names the file."""
     from zipfile import BadZipFile
 
-    failures = (
-        pl.exceptions.PolarsError,
-        pl.exceptions.PanicException,
-        OSError,
-        EOFError,
-        KeyError,
-        RuntimeError,
-        ValueError,
-        BadZipFile,
-        zlib.error,
-    )
+    of_libraries = (pl.exceptions.PolarsError, pl.exceptions.PanicException, BadZipFile, zlib.error)
     try:
         yield
-    except failures as error:
+    except (OSError, EOFError, KeyError, RuntimeError, ValueError, *of_libraries) as error:
         reason = first_line(error)[:600]
         if reason.startswith("Cannot read "):
             raise
@@ -55,12 +45,25 @@ def reading(location: object) -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def refusing_panics() -> Iterator[None]:
+    """Each library in Rust has a class of its own for them, which cannot be imported."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":
+            raise
+        raise SurveyError(
+            "its parts do not fit together, so it is damaged. Fetch or save it again."
+        ) from None
+
+
 class Shard(ABC):
     """A format supplies `names` and `frames`. Its rows are parsed once, and kept in a spool."""
 
     names: list[str]
     schema: pl.Schema | None = None
-    """Left as None if only the rows can tell it. It is then the widest of the frames' types."""
+    """Left as None if only the rows can tell it, as in text. `_first_pass` must then set it."""
     height: int | None = None
     """Left as None if the file does not declare it."""
     honours: frozenset[str] = frozenset()
@@ -76,6 +79,8 @@ class Shard(ABC):
         """A text stands for a table that is no file."""
         self.origin = str(location)
         self.stamp = Stamp(location.path) if isinstance(location, Location) else None
+        self._labels: dict[str, Labels] = {}
+        self._codebooks: list[Path] = []
         self._spool: Spool | None = None
         self._lock = threading.Lock()
 
@@ -91,7 +96,7 @@ class Shard(ABC):
         """All the rows of these columns in one pass, a few megabytes at a time."""
 
     def paths(self) -> list[Path]:
-        return [] if self.stamp is None else [self.stamp.path]
+        return [] if self.stamp is None else [*self._codebooks, self.stamp.path]
 
     def marks(self) -> list[tuple[str, int]]:
         """Names and sizes, by which its files are known again in any folder."""
@@ -102,13 +107,13 @@ class Shard(ABC):
         """Make text of these numbers, if the format holds their spelling."""
 
     def value_labels(self) -> dict[str, Labels]:
-        return {}
+        return self._labels
 
     def prepare(self, columns: list[str], keep: Keep) -> None:
         """Settle the height and these columns' types, with a pass if that takes one."""
         self._spool = None if keep == "nowhere" else Spool(on_disk=keep == "disk")
-        self._columns = columns
-        if self.schema is None or self.height is None:
+        self._columns, self._is_text = columns, self.schema is None
+        if self._is_text or self.height is None:
             with reading(self.origin):
                 self._first_pass(columns)
 
@@ -122,8 +127,7 @@ class Shard(ABC):
             return frame
 
     def _first_pass(self, columns: list[str]) -> None:
-        found = self._spooled(columns)
-        self.schema = found if self.schema is None else self.schema
+        self._spooled(columns)
 
     def _slice(self, columns: list[str], rows: range) -> pl.DataFrame:
         with self._lock:
@@ -133,8 +137,8 @@ class Shard(ABC):
         return spool.read(columns, rows)
 
     def _read_with(self, absent: list[str]) -> list[str]:
-        """The columns to spool when some are first asked for."""
-        return absent
+        """The columns to spool when some are first asked for. A copy, too, parses text once."""
+        return self._columns if self._is_text else absent
 
     def _spooled(self, columns: list[str]) -> pl.Schema:
         """Make a pass, and return the types that it found."""

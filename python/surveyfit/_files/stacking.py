@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from surveyfit._errors import SurveyError, listing, warn
-from surveyfit._files.common_types import Clash, common_type
+from surveyfit._files.common_types import Clash, common_type, converted
 from surveyfit._files.copies import without_copies
 from surveyfit._files.names import Spellings, composed, folded
 from surveyfit._files.opening import Opened
@@ -37,10 +37,10 @@ class Member:
         if not columns:
             return pl.DataFrame(height=len(rows))
         stored = [self.sources[name] for name in columns if name in self.sources]
-        frame = self.shard.read(stored, rows) if stored else pl.DataFrame(height=len(rows))
+        frame = pl.DataFrame(height=len(rows))
         with reading(self.shard.origin):
             if stored:
-                frame = pl.DataFrame({_slot(each.name): each for each in frame})
+                frame = pl.DataFrame({_slot(c.name): c for c in self.shard.read(stored, rows)})
             return frame.select(self.conversions[name] for name in columns)
 
     def value_labels(self) -> dict[str, Labels]:
@@ -94,10 +94,9 @@ def stack(
 
 def _without_odd_blanks(opened: list[Opened]) -> list[Opened]:
     """A part with no rows may have lost its columns too, and that is no reason to refuse all."""
-    filled = next((each for each in opened if each.shard.height), None)
-    if filled is None:
+    filled = (set(_settled_names(each)) for each in opened if each.shard.height)
+    if (names := next(filled, None)) is None:
         return opened
-    names = set(_settled_names(filled))
     return [each for each in opened if each.shard.height or set(_settled_names(each)) == names]
 
 
@@ -204,11 +203,11 @@ def _unify(members: list[Member], name: str) -> pl.DataType:
     _narrow_in_clash(members, name)
     # The last file of each type stands for the others in messages.
     origins = {member.schema[name]: member.shard.origin for member in members}
-    dtype, convert = common_type(Clash(name, origins, labels))
+    dtype, width = common_type(Clash(name, origins, labels))
     for member in members:
-        if member.schema[name] != dtype:
-            own = convert(member.conversions[name], member.schema[name])
-            member.conversions[name], member.schema[name] = own.cast(dtype), dtype
+        if (own := member.schema[name]) != dtype:
+            member.conversions[name] = converted(member.conversions[name], own, dtype, width)
+            member.schema[name] = dtype
     return dtype
 
 

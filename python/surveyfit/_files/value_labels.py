@@ -16,13 +16,12 @@ def merged_labels(by_file: Sequence[tuple[str, dict[str, Labels]]]) -> dict[str,
     for origin, own in by_file:
         for name, labels in own.items():
             merged = known.setdefault(name, {})
-            if clash := [
-                code for code, text in labels.items() if merged.setdefault(code, text) != text
-            ]:
-                raise SurveyError(
-                    f"The files label {name}={label(clash[0])} differently, as in {origin}. "
-                    "Read them without labels, and recode."
-                )
+            for code, text in labels.items():
+                if merged.setdefault(code, text) != text:
+                    raise SurveyError(
+                        f"The files label {name}={label(code)} differently, as in {origin}. "
+                        "Read them without labels, and recode."
+                    )
     return known
 
 
@@ -73,10 +72,7 @@ def _as_enum(name: str, labels: Labels, dtype: pl.DataType) -> pl.Expr:
     texts = [
         text if counts[text] == 1 else f"{text} ({label(code)})" for code, text in labels.items()
     ]
-    column = pl.selectors.by_name(name).as_expr()
-    if dtype == pl.String:
-        codes = pl.Series(list(labels), dtype=pl.String)
-    else:
-        column, codes = column.cast(pl.Float64), pl.Series(list(labels), dtype=pl.Float64)
+    codes = pl.Series(list(labels), dtype=pl.String if dtype == pl.String else pl.Float64)
+    column = pl.selectors.by_name(name).as_expr().cast(codes.dtype)
     levels = pl.Series(texts, dtype=pl.Enum(texts))
     return column.replace_strict(codes, levels, default=None, return_dtype=levels.dtype)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from importlib.util import find_spec
@@ -16,7 +15,7 @@ from surveyfit._files.delimited import DelimitedShard
 from surveyfit._files.location import Location
 from surveyfit._files.names import folded
 from surveyfit._files.options import Options
-from surveyfit._files.panics import refusing_panics
+from surveyfit._files.shard import refusing_panics
 from surveyfit._files.stamps import Stamp
 from surveyfit._files.text import Text
 from surveyfit._files.workbook_limits import require_modest_sheets
@@ -52,29 +51,23 @@ class WorkbookShard(DelimitedShard):
 def _as_csv(location: Location, options: Options) -> Location:
     library = optional_import("fastexcel", "Workbooks need", "files")
     require_modest_sheets(location)
-    with _library_errors(library):
-        # As bytes, since the library would tell a path's format by its suffix.
-        book = library.read_excel(location.on_disk().read_bytes())
-        name, shown = _choose_sheet(book, options.sheet, location)
-        if b"opendocument" in location.start(256):
-            shown = _with_durations(shown, _load(book, name, "duration").to_polars())
-        cells = _exact_cells(book, name, shown, options.decimal)
-    folder = PrivateFolder()
-    with writing_temporary_files():
-        cells.write_csv(folder.path / "sheet.csv", include_header=False)
-    return Location(folder.path / "sheet.csv", shown_as=str(location), folder=folder)
-
-
-@contextmanager
-def _library_errors(library: Any) -> Iterator[None]:
     try:
         with refusing_panics():
-            yield
+            # As bytes, since the library would tell a path's format by its suffix.
+            book = library.read_excel(location.on_disk().read_bytes())
+            name, shown = _choose_sheet(book, options.sheet, location)
+            if b"opendocument" in location.start(256):
+                shown = _with_durations(shown, _load(book, name, "duration").to_polars())
+            cells = _exact_cells(book, name, shown, options.decimal)
     except library.FastExcelError as error:
         raise SurveyError(
             f"it is damaged, locked with a password, or no workbook ({first_line(error)}). "
             "Save it again as .xlsx or CSV."
         ) from None
+    folder = PrivateFolder()
+    with writing_temporary_files():
+        cells.write_csv(folder.path / "sheet.csv", include_header=False)
+    return Location(folder.path / "sheet.csv", shown_as=str(location), folder=folder)
 
 
 def _load(book: Any, name: str, dtype: str) -> Any:
@@ -140,11 +133,9 @@ def _exact_cells(book: Any, name: str, shown: pl.DataFrame, decimal: str | None)
     """The library's text rounds numbers to nine decimals, so they are read again as numbers."""
     numbers = _load(book, name, "float").to_polars()
     filled = [texts for texts in shown if texts.null_count() < len(texts)]
-    has_long_numbers = any(texts.str.contains(_LONG_NUMBER).any() for texts in filled)
+    needs_truths = decimal == "," or any(texts.str.contains(_LONG_NUMBER).any() for texts in filled)
     # A number can be read as true or false, and text cannot, which tells the two apart.
-    truths = (
-        _load(book, name, "boolean").to_polars() if has_long_numbers or decimal == "," else None
-    )
+    truths = _load(book, name, "boolean").to_polars() if needs_truths else None
     columns = []
     for texts in filled:
         values = numbers[texts.name]

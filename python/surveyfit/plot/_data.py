@@ -13,7 +13,7 @@ from surveyfit._data.groups import By
 from surveyfit._data.rows import take
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._display.canvas import COLOURS, axes, finish, row_labels, style
+from surveyfit._display.canvas import BESIDE, COLOURS, axes, finish, line_style, row_labels
 from surveyfit._engine.statistics.variables import read_numbers
 from surveyfit._errors import SurveyError, counted, warn
 from surveyfit._types import Column, Floats
@@ -62,14 +62,12 @@ def scatter(
         look: dict[str, Any] = {"s": 9, "color": COLOURS[0], "linewidths": 0}
         if style == "thin":
             count = whole_number("points", points, 1, 10**7)
-            chosen = np.random.default_rng(random_seed(seed)).choice(
-                len(xs), count, p=sizes / sizes.sum()
-            )
+            random = np.random.default_rng(random_seed(seed))
+            chosen = random.choice(len(xs), count, p=sizes / sizes.sum())
             xs, ys, look["alpha"] = xs[chosen], ys[chosen], 0.6
         elif style == "alpha":
-            mean_opacity = min(
-                max(12 / math.sqrt(len(xs)), 0.01), sizes.mean() / np.quantile(sizes, 0.99)
-            )
+            by_count = max(12 / math.sqrt(len(xs)), 0.01)
+            mean_opacity = min(by_count, sizes.mean() / np.quantile(sizes, 0.99))
             look["alpha"] = np.minimum(sizes * (mean_opacity / sizes.mean()), 1)
         else:
             areas = sizes * min(400 / sizes.max(), min(40, 50_000 / len(xs)) / sizes.mean())
@@ -80,14 +78,7 @@ def scatter(
             keys = drawn.legend_elements(
                 "sizes", num=4, func=lambda s: s * scale, color=COLOURS[0], fmt="{x:,g}"
             )
-            ax.legend(
-                *keys,
-                title="weight",
-                frameon=False,
-                loc="upper left",
-                bbox_to_anchor=(1.01, 1),
-                labelspacing=1.2,
-            )
+            ax.legend(*keys, title="weight", labelspacing=1.2, **BESIDE)
     return finish(ax, columns[0].name, columns[1].name)
 
 
@@ -112,9 +103,8 @@ def histogram(
     [column] = read_numbers(sample, [x])
     sample = _drawable(sample, [column], by)
     if len(as_numbers(bins)) == 1:
-        edges = np.histogram_bin_edges(
-            take(column, sample.rows), whole_number("bins", bins, 1, 10_000)
-        )
+        count = whole_number("bins", bins, 1, 10_000)
+        edges = np.histogram_bin_edges(take(column, sample.rows), count)
     else:
         edges = np.array([number("bins", edge, "a finite number") for edge in as_numbers(bins)])
     if len(edges) < 2 or not (np.diff(edges) > 0).all():
@@ -126,26 +116,11 @@ def histogram(
         weights = take(sample.weights, split[group])
         counts, _ = np.histogram(take(column, split[group]), edges, weights=weights)
         heights = counts / (weights.sum() * np.diff(edges)) if density else counts
-        look = style(position)
         if groups.codes is None:
-            ax.bar(
-                edges[:-1],
-                heights,
-                np.diff(edges),
-                align="edge",
-                color=look["color"],
-                edgecolor="white",
-                linewidth=0.5,
-            )
+            look: dict[str, Any] = {"color": COLOURS[0], "edgecolor": "white", "linewidth": 0.5}
+            ax.bar(edges[:-1], heights, np.diff(edges), align="edge", **look)
         else:
-            ax.stairs(
-                heights,
-                edges,
-                color=look["color"],
-                linestyle=look["linestyle"],
-                linewidth=1.5,
-                label=name,
-            )
+            ax.stairs(heights, edges, linewidth=1.5, label=name, **line_style(position))
     return finish(ax, column.name, "density" if density else "population count", groups.names)
 
 
@@ -176,17 +151,9 @@ def _hexagons(ax: "Axes", xs: Floats, ys: Floats, weights: Floats, across: int) 
     )
     us, vs, totals = cells.filter(pl.col("w") > 0).sort("u", "v").collect().to_numpy().T
     at = low_x + us * (high_x - low_x) / across, low_y + vs * (high_y - low_y) / down
-    drawn = ax.hexbin(
-        at[0],
-        at[1],
-        C=totals,
-        gridsize=(across, down),
-        extent=extent,
-        bins="log",
-        cmap="viridis_r",
-        reduce_C_function=np.sum,
-        linewidths=0.2,
-    )
+    look: dict[str, Any] = {"bins": "log", "cmap": "viridis_r", "linewidths": 0.2}
+    look |= {"gridsize": (across, down), "extent": extent}
+    drawn = ax.hexbin(at[0], at[1], C=totals, reduce_C_function=np.sum, **look)
     ax.figure.colorbar(drawn, ax=ax, label="population count")
 
 

@@ -1,7 +1,7 @@
 """Residual plots for a fit."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -19,6 +19,13 @@ from surveyfit.plot._data import Style, scatter
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MODEL_LINE: dict[str, Any] = {
+    "color": "black",
+    "linewidth": 1,
+    "linestyle": "--",
+    "label": "model",
+}
+
 
 @in_memory
 def residuals(
@@ -28,7 +35,7 @@ def residuals(
     _require_fit(fit)
     ax = _points(fit, fit.fitted(), fit.residuals(kind=kind), style, ax)
     _add_smooth(fit, fit.fitted(), fit.residuals(kind=kind), ax)
-    ax.axhline(0, color="black", linewidth=1, linestyle="--", label="model")
+    ax.axhline(0, **_MODEL_LINE)
     return finish(ax, "fitted value", f"{kind} residual", [""])
 
 
@@ -41,9 +48,8 @@ def partial_residuals(
     partial = fit.partial_residuals(variable)
     component = partial - fit.residuals(kind="working")
     x = evaluate(fit._sample.data, variable, "the plot")
-    is_factor = is_categorical(x) or any(
-        v.columns == (variable,) for v in fit._models[0].layout.levels
-    )
+    factors = [each.columns for each in fit._models[0].layout.levels]
+    is_factor = is_categorical(x) or (variable,) in factors
     if is_factor:
         codes = encode(x)
         names, x = labels(codes.labels_in(x)), pl.Series(codes.values.astype(float))
@@ -56,9 +62,7 @@ def partial_residuals(
     else:
         _add_smooth(fit, x, partial, ax)
         thinned = curve.gather_every(max(curve.height // 2_000, 1))
-        ax.plot(
-            thinned["x"], thinned["y"], color="black", linewidth=1, linestyle="--", label="model"
-        )
+        ax.plot(thinned["x"], thinned["y"], **_MODEL_LINE)
     return finish(ax, variable, "partial residual", [""])
 
 

@@ -76,18 +76,14 @@ def _parse(location: Location) -> ElementTree.Element:
 
 
 def _variable(element: ElementTree.Element, needs_position: bool) -> Variable:
-    name, place, form = (
-        element.get("name"),
-        element.find("{*}location"),
-        element.find("{*}varFormat"),
-    )
+    name, place = element.get("name"), element.find("{*}location")
     numbers = [("" if place is None else place.get(key, "")) for key in ("StartPos", "EndPos")]
     numbers.append(element.get("dcml", "0"))
     start, end, decimals = (int(n) if n.isdecimal() and len(n) < 9 else -1 for n in numbers)
     is_placed = 1 <= start <= end <= _MOST_POSITION or not needs_position
     if not (name and is_placed and 0 <= decimals <= _MOST_DECIMALS):
         raise SurveyError(f"its variable {name!r} has no valid name, position or decimals.")
-    is_text = form is not None and form.get("type") == "character"
+    is_text = element.find("{*}varFormat[@type='character']") is not None
     labels, missing = {}, []
     for category in element.iterfind("{*}catgry"):
         text = category.findtext("{*}catValu", "").strip()

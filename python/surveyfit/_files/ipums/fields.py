@@ -27,20 +27,19 @@ def parse(lines: pl.DataFrame, variables: Sequence[Variable]) -> list[pl.Series]
     first_try = lines.select(_first_try(each).alias(each.name) for each in variables)
     columns = []
     for variable, column in zip(variables, first_try, strict=True):
-        if column.dtype == pl.Int64 and column.has_nulls():
+        if column.dtype == pl.Int64 and not _is_exact(column, variable.decimals):
             column = _numbers(lines, variable)
         elif column.dtype == pl.Int64 and variable.decimals:
-            is_exact = (
-                column.abs().lt(10**_EXACT_DIGITS).all() and variable.decimals <= _EXACT_DECIMALS
-            )
             # Polars would multiply by a rounded reciprocal.
-            column = (
-                pl.Series(column.name, column.to_numpy() / 10.0**variable.decimals)
-                if is_exact
-                else _numbers(lines, variable)
-            )
+            column = pl.Series(column.name, column.to_numpy() / 10.0**variable.decimals)
         columns.append(without_codes(column, variable.missing))
     return columns
+
+
+def _is_exact(digits: pl.Series, decimals: int) -> bool:
+    if digits.has_nulls() or decimals > _EXACT_DECIMALS:
+        return False
+    return not decimals or digits.abs().lt(10**_EXACT_DIGITS).all()
 
 
 def without_codes(column: pl.Series, codes: list[float | str]) -> pl.Series:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 
 import polars as pl
 
@@ -14,7 +13,7 @@ from surveyfit._files.ipums.hierarchy import Hierarchy
 from surveyfit._files.ipums.lines import numbered_lines
 from surveyfit._files.location import Location
 from surveyfit._files.options import Options
-from surveyfit._files.shard import Labels, Shard
+from surveyfit._files.shard import Shard
 from surveyfit._files.text import Text
 
 _NO_LINES = pl.DataFrame(schema={"number": pl.UInt32, "line": pl.String})
@@ -39,7 +38,8 @@ class FixedWidthShard(Shard):
         # Where several records have a variable, the nearest one's is taken.
         sources = {v.name: (r, v) for r in (*self._above, self._record) for v in self._of(r)}
         self._sources = {v.name: sources[v.name] for v in codebook.variables if v.name in sources}
-        self.names = list(self._sources)
+        self.names, self._codebooks = list(self._sources), [codebook.location.path]
+        self._labels = {v.name: v.labels for _, v in self._sources.values() if not is_long_code(v)}
         self._with_points: set[str] = set()
         self._first_orphan: int | None = None
 
@@ -56,16 +56,6 @@ class FixedWidthShard(Shard):
     def _of(self, record: str) -> list[Variable]:
         variables = self._codebook.variables
         return [each for each in variables if record in each.records or self._identifier is None]
-
-    def paths(self) -> list[Path]:
-        return [self._codebook.location.path, *super().paths()]
-
-    def value_labels(self) -> dict[str, Labels]:
-        variables = (each for _, each in self._sources.values())
-        return {each.name: each.labels for each in variables if not is_long_code(each)}
-
-    def _read_with(self, absent: list[str]) -> list[str]:
-        return self._columns
 
     def _first_pass(self, columns: list[str]) -> None:
         found = self._spooled(columns)
@@ -106,21 +96,18 @@ class FixedWidthShard(Shard):
             codes = lines.select(field_of(self._identifier).str.strip_chars_start(" 0")).to_series()
             known = {each.code: each.code.lstrip("0") for each in self._codebook.record_types}
             codes = codes.str.strip_chars_end()
-            _refuse(
-                lines.filter(~codes.is_in(list(known.values()))),
-                "a record type that the codebook lacks",
-            )
+            unknown = lines.filter(~codes.is_in(list(known.values())))
+            _refuse(unknown, "a record type that the codebook lacks")
             kinds = {r: lines.filter(codes == known[r]) for r in (*self._above, self._record)}
         for record, own in kinds.items():
             width = max((each.end for each in self._of(record)), default=0)
             # Counting bytes is quicker, and accents only add to them.
             length, line = own["line"].str.len_bytes(), pl.col("line")
             doubtful = own.filter(length != width) if (length != width).any() else own.clear()
-            is_long = (line.str.strip_chars_end().str.len_chars() > width) & (
-                record == self._record
-            )
-            bad = doubtful.filter((line.str.len_chars() < width) | is_long)
-            _refuse(bad, f"other than the codebook's {width} characters")
+            is_bad = line.str.len_chars() < width
+            if record == self._record:
+                is_bad |= line.str.strip_chars_end().str.len_chars() > width
+            _refuse(doubtful.filter(is_bad), f"other than the codebook's {width} characters")
         return kinds
 
     def _parent_rows(self, kinds: dict[str, pl.DataFrame], parent: str) -> pl.Series:
@@ -129,14 +116,15 @@ class FixedWidthShard(Shard):
         rows = kinds[parent]["number"].search_sorted(own["number"]).cast(pl.Int64) - 1
         rows = rows.set(rows < 0, None)
         is_linked = rows.is_not_null()
+
+        def key(record: str, name: str) -> pl.Series:
+            variable = next(each for each in self._of(record) if each.name == name)
+            return kinds[record].select(field_of(variable)).to_series()
+
         for name in self._links[parent]:
-            own_key, parents_key = (
-                kinds[r]
-                .select(field_of(next(v for v in self._of(r) if v.name == name)))
-                .to_series()
-                for r in (self._record, parent)
+            is_linked &= (key(self._record, name) == key(parent, name).gather(rows)).fill_null(
+                False
             )
-            is_linked &= (own_key == parents_key.gather(rows)).fill_null(False)
         if is_linked.all():
             return rows
         self._first_orphan = self._first_orphan or own["number"].filter(~is_linked)[0]

@@ -37,15 +37,12 @@ class Hierarchy:
                 return each
         if wanted is None:
             return next(iter(self._types.values()))
-        known = (
-            f"{code!r} ({t.label})" if t.label else repr(code) for code, t in self._types.items()
-        )
+        known = (f"{c!r} ({t.label})" if t.label else repr(c) for c, t in self._types.items())
         raise SurveyError(f"it has no records of type {wanted!r}, only {listing(known)}.")
 
     def above(self, code: str) -> list[str]:
         """From the top down."""
-        chain = self._ancestors(code)
-        return sorted(chain, key=lambda each: (len(self._ancestors(each)), each))
+        return sorted(self._ancestors(code), key=lambda each: (len(self._ancestors(each)), each))
 
     def links(self, code: str, parent: str) -> set[str]:
         """The variables in which a record must agree with one above it."""

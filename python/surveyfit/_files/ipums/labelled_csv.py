@@ -1,7 +1,5 @@
 """CSV extracts, whose codebook adds value labels and missing codes."""
 
-from pathlib import Path
-
 import polars as pl
 
 from surveyfit._files.delimited import DelimitedShard
@@ -19,12 +17,9 @@ class LabelledCsvShard(DelimitedShard):
 
     def __init__(self, codebook: Codebook, data: Location, options: Options) -> None:
         super().__init__(data, options)
-        self._codebook_path = codebook.location.path
+        self._codebooks = [codebook.location.path]
         known = {each.name.upper(): each for each in codebook.variables}
         self._variables = {n: known[n.upper()] for n in self.names if n.upper() in known}
-
-    def paths(self) -> list[Path]:
-        return [self._codebook_path, *super().paths()]
 
     def read(self, columns: list[str], rows: range) -> pl.DataFrame:
         frame = super().read(columns, rows)

@@ -50,9 +50,6 @@ class StatisticalShard(Shard):
     def _stored(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         """The rows, with decoded text, nulls for missing values, and times still as numbers."""
 
-    def value_labels(self) -> dict[str, Labels]:
-        return self._labels
-
     def prepare(self, columns: list[str], keep: Keep) -> None:
         """Only its values tell whether a column shown as 10:30 holds times of day."""
         clocks = [n for n in columns if n in self._timings and self._timings[n].is_shown_as_clock]

@@ -14,8 +14,7 @@ from surveyfit._data.private import PrivateFolder, writing_temporary_files
 from surveyfit._errors import optional_import
 from surveyfit._files.location import Location
 from surveyfit._files.options import Options
-from surveyfit._files.panics import refusing_panics
-from surveyfit._files.shard import Labels
+from surveyfit._files.shard import Labels, refusing_panics
 from surveyfit._files.statistical.base import StatisticalShard, Variable
 from surveyfit._files.statistical.decoding import WINDOWS, Decoder, as_bytes
 from surveyfit._files.statistical.headers import Header, Patch
@@ -36,8 +35,7 @@ class CompressedShard(StatisticalShard):
     """Where the library would lose text or times, it reads a copy with a changed header."""
 
     def __init__(self, location: Location, kind: str, header: Header, options: Options) -> None:
-        declared = None if header.encoding == "other" else header.encoding
-        super().__init__(location, Decoder(options.encoding, declared))
+        super().__init__(location, Decoder(options.encoding, header.encoding))
         self._kind, self._header = kind, header
         self._copies: dict[tuple[Patch, ...], tuple[PrivateFolder, Path]] = {}
         is_utf8 = header.encoding == "utf-8" and kind == "sav"

@@ -29,7 +29,7 @@ class Decoder:
                     f"it cannot be in encoding={stated!r}. Try 'cp1252', or leave the option out."
                 )
         self._claims_utf8 = declared == "utf-8"
-        self._encoding = stated or (None if self._claims_utf8 else declared)
+        self._encoding = stated or (None if declared in ("utf-8", "other") else declared)
         self._tries_utf8 = (
             self._claims_utf8 or not self._encoding or codecs.lookup(self._encoding).name == "utf-8"
         )
@@ -89,9 +89,8 @@ class Decoder:
         utf8 = _split(joined.decode(errors="replace"))
         # A field of fixed width may end in the middle of a character.
         whole = utf8.str.strip_suffix(_UNKNOWN)
-        has_sign = (
-            whole.str.contains("[^\0-\x7f]") | windows.str.contains(_BEGUN) & self._claims_utf8
-        )
+        is_begun = windows.str.contains(_BEGUN) & self._claims_utf8
+        has_sign = whole.str.contains("[^\0-\x7f]") | is_begun
         is_utf8 = ~whole.str.contains(_UNKNOWN, literal=True) & ((whole == utf8) | has_sign)
         return whole.zip_with(is_utf8, windows), is_utf8
 

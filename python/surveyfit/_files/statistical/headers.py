@@ -188,9 +188,8 @@ def sas_header(path: Path) -> Header:
             elif kind & _SAS_COMPRESSION_PAGE:
                 break
             elif is_describing:
-                is_describing = _sas_page(
-                    cursor, range(page, page + page_size), parts, word, header
-                )
+                extent = range(page, page + page_size)
+                is_describing = _sas_page(cursor, extent, parts, word, header)
             elif not rows:
                 # The rows are compressed, and are not counted page by page.
                 break
@@ -210,10 +209,8 @@ def _sas_page(cursor: Cursor, page: range, count: int, word: str, header: Header
         place = page.start + offset
         mark = cursor.go(place).take(size)
         mark = mark if cursor.order == "<" else mark[::-1]
-        has_descriptions |= mark[2:4] == b"\xff\xff" or mark[:4] in (
-            _SAS_ROW_SIZE,
-            _SAS_COLUMN_COUNT,
-        )
+        has_descriptions |= mark[2:4] == b"\xff\xff"
+        has_descriptions |= mark[:4] in (_SAS_ROW_SIZE, _SAS_COLUMN_COUNT)
         if _SAS_ROW_SIZE in (mark[:4], mark[4:]):
             width, header.height, deleted = cursor.go(place + 5 * size).numbers(f"3{word}")
             header.has_deleted_rows = deleted > 0

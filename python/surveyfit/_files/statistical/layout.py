@@ -128,11 +128,11 @@ def converted_blocks(
         yield from (each.result() for each in coming)
 
 
-def numbers_in(block: Block, offset: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+def numbers_in(block: Block, offset: int, code: str) -> NDArray[Any]:
     """A copy, in this machine's byte order."""
-    return (
-        block[:, offset : offset + dtype.itemsize].view(dtype)[:, 0].astype(dtype.newbyteorder("="))
-    )
+    dtype = np.dtype(code)
+    cells = block[:, offset : offset + dtype.itemsize]
+    return cells.view(dtype)[:, 0].astype(dtype.newbyteorder("="))
 
 
 def texts_in(cells: Block, padding: bytes, name: str, decoder: Decoder) -> pl.Series:
@@ -151,12 +151,10 @@ def texts_in(cells: Block, padding: bytes, name: str, decoder: Decoder) -> pl.Se
     return decoder.column(name, joined[:-1].tobytes())
 
 
-def trimmed(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+def trimmed(columns: list[pl.Series], names: list[str]) -> pl.DataFrame:
     """Text ends before trailing spaces, and is missing if that leaves none."""
-    if not names:
-        return frame
-    texts = pl.selectors.by_name(names).as_expr()
-    return frame.with_columns(texts.str.strip_chars_end(" ").replace("", None))
+    frame, texts = pl.DataFrame(columns), pl.selectors.by_name(names).as_expr()
+    return frame.with_columns(texts.str.strip_chars_end(" ").replace("", None)) if names else frame
 
 
 def _joined(words: NDArray[np.uint64], padding: bytes) -> Block:

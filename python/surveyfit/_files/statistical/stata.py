@@ -70,20 +70,18 @@ class StataShard(StatisticalShard):
                 if column.storage != LONG_TEXT:
                     cells = block[:, column.offset : column.offset + column.width]
                     return texts_in(cells, b"\0", name, self._decoder)
-                keys = numbers_in(block, column.offset, np.dtype(header.order + "u8"))
+                keys = numbers_in(block, column.offset, header.order + "u8")
                 distinct, inverse = np.unique(keys, return_inverse=True)
                 decoded = self._decoder.column(name, texts.joined(distinct))
                 return decoded.replace("", None).gather(inverse)
 
             def frame(block: Block, place: int) -> pl.DataFrame:
-                return trimmed(
-                    pl.DataFrame([series(block, *each) for each in chosen.items()]), padded
-                )
+                return trimmed([series(block, *each) for each in chosen.items()], padded)
 
             yield from converted_blocks(path, header.rows_start, header.height, header.width, frame)
 
     def _numbers(self, block: Block, column: Column) -> pl.Series:
-        values = numbers_in(block, column.offset, np.dtype(self._header.order + column.storage))
+        values = numbers_in(block, column.offset, self._header.order + column.storage)
         is_present = values < self._first_missing(column.storage)
         if column.storage == "f8" and self._header.version <= 105:
             is_present &= values != _MISSING_DOUBLE_TO_105

@@ -3,10 +3,10 @@
 import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from surveyfit._files.statistical.layout import damaged
@@ -42,8 +42,7 @@ class LongTexts:
         if (self._keys[found] != keys).any():
             raise damaged("a row refers to a long text that it lacks")
         slices = map(slice, self._starts[found].tolist(), self._ends[found].tolist())
-        texts = map(self._content.__getitem__, slices)
-        return b"\0".join(map(methodcaller("replace", b"\0", b""), texts))
+        return b"\0".join([self._content[each].replace(b"\0", b"") for each in slices])
 
 
 @contextmanager
@@ -56,17 +55,12 @@ def _candidates(
     content: mmap.mmap, section: range, layout: np.dtype[np.void]
 ) -> tuple[NDArray[np.int64], NDArray[np.void]]:
     """Wherever the mark of an entry stands, and what follows it there."""
-    places, heads, size = (
-        [np.empty(0, np.int64)],
-        [np.empty((0, layout.itemsize), np.uint8)],
-        layout.itemsize,
-    )
+    size = layout.itemsize
+    places, heads = [np.empty(0, np.int64)], [np.empty((0, size), np.uint8)]
     for first in section[::_BYTES_SEARCHED_AT_ONCE]:
         end = min(first + _BYTES_SEARCHED_AT_ONCE + size - 1, section.stop)
         if end - first >= size:
-            windows = np.lib.stride_tricks.sliding_window_view(
-                np.frombuffer(content[first:end], np.uint8), size
-            )
+            windows = sliding_window_view(np.frombuffer(content[first:end], np.uint8), size)
             found = np.flatnonzero(windows[:, 0] == _MARK[0])
             found = found[(windows[found, 1] == _MARK[1]) & (windows[found, 2] == _MARK[2])]
             places.append(first + found)
@@ -81,9 +75,8 @@ def _in_chain(
     is_real = ends <= section.stop
     # Text that merely has the mark is found out in one round. Only a forgery takes several.
     for _ in range(8):
-        if np.array_equal(
-            np.r_[places[is_real], section.stop], np.r_[section.start, ends[is_real]]
-        ):
+        starts = np.r_[section.start, ends[is_real]]
+        if np.array_equal(np.r_[places[is_real], section.stop], starts):
             return is_real
-        is_real &= np.isin(places, np.r_[section.start, ends[is_real]])
+        is_real &= np.isin(places, starts)
     raise damaged("its long texts do not follow one another")

@@ -1,9 +1,10 @@
 """Dates and times, which SAS, Stata and SPSS store as numbers and mark only by a display format."""
 
 import re
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -15,35 +16,15 @@ _LEAP_JUNES = (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)
 _LEAP_DECEMBERS = (*range(1972, 1980), 1987, 1989, 1990, 1995, 1998, 2005, 2008, 2016)
 
 
-class Timing(ABC):
-    """How a number stands for a time. One outside the years 1 to 9999 becomes null."""
-
-    is_shown_as_clock = False
-
-    @property
-    def dtype(self) -> pl.DataType:
-        return pl.Date()
-
-    @abstractmethod
-    def convert(self, number: pl.Expr) -> pl.Expr: ...
-
-    def fits_a_day(self, numbers: pl.Series) -> bool:
-        return False
-
-
 @dataclass(frozen=True)
-class _Ticks(Timing):
+class _Ticks:
     """A count of days, seconds or milliseconds since an epoch."""
 
     per_day: int
     epoch: date
-    target: pl.DataType
+    dtype: pl.DataType
     is_shown_as_clock: bool = False
     counts_leap_seconds: bool = False
-
-    @property
-    def dtype(self) -> pl.DataType:
-        return self.target
 
     def convert(self, number: pl.Expr) -> pl.Expr:
         ticks = number.cast(pl.Float64)
@@ -51,13 +32,13 @@ class _Ticks(Timing):
         ticks = pl.when(ticks.is_between(first, last + self.per_day, closed="left")).then(ticks)
         if self.counts_leap_seconds:
             ticks -= 1000 * pl.lit(self._leap_seconds()).search_sorted(ticks, side="right")
-        if not isinstance(self.target, pl.Datetime | pl.Duration):
+        if not isinstance(self.dtype, pl.Datetime | pl.Duration):
             return (ticks // self.per_day + (self.epoch - _UNIX).days).cast(pl.Int32).cast(pl.Date)
-        scale = _DAY * {"ms": 10**3, "us": 10**6}[self.target.time_unit] // self.per_day
+        scale = _DAY * {"ms": 10**3, "us": 10**6}[self.dtype.time_unit] // self.per_day
         whole = ticks.floor()
         # Apart, since a double cannot count the microseconds of centuries.
         units = whole.cast(pl.Int64) * scale + ((ticks - whole) * scale).round().cast(pl.Int64)
-        return (units - self._at(_UNIX) * scale).cast(self.target)
+        return (units - self._at(_UNIX) * scale).cast(self.dtype)
 
     def fits_a_day(self, numbers: pl.Series) -> bool:
         return bool(numbers.cast(pl.Float64).is_between(0, self.per_day, closed="left").all())
@@ -72,11 +53,13 @@ class _Ticks(Timing):
 
 
 @dataclass(frozen=True)
-class _Periods(Timing):
+class _Periods:
     """Stata's count of weeks, months or the like, each read as its first day."""
 
     per_year: int
     first_year: int = 1960
+    dtype = pl.Date()
+    is_shown_as_clock: Literal[False] = False
 
     def convert(self, number: pl.Expr) -> pl.Expr:
         count = number.cast(pl.Float64).floor().cast(pl.Int64, strict=False)
@@ -88,9 +71,12 @@ class _Periods(Timing):
         return pl.date(year, within * (12 // self.per_year) + 1, 1)
 
 
+Timing = _Ticks | _Periods
+"""How a number stands for a time. One outside the years 1 to 9999 becomes null."""
+
 _CLOCK = _Ticks(_DAY, _UNIX, pl.Duration("us"), is_shown_as_clock=True)
 _DAYS = _Ticks(1, _SAS_AND_STATA, pl.Date())
-_STATA = {
+_STATA: dict[str, Timing] = {
     "d": _DAYS,
     "w": _Periods(52),
     "m": _Periods(12),
@@ -132,14 +118,9 @@ def stata_timing(display: str) -> Timing | None:
     return _Ticks(1000 * _DAY, _SAS_AND_STATA, pl.Datetime("ms"), bool(is_clock), unit == "C")
 
 
-def sas_timing(display: str | None) -> Timing | None:
-    return _by_name(_SAS, display)
-
-
-def spss_timing(display: str | None) -> Timing | None:
-    return _by_name(_SPSS_TIMINGS, display)
-
-
 def _by_name(timings: dict[str, _Ticks], display: str | None) -> Timing | None:
     name = (display or "").upper().rstrip("0123456789. ")
     return next((each for pattern, each in timings.items() if re.fullmatch(pattern, name)), None)
+
+
+sas_timing, spss_timing = partial(_by_name, _SAS), partial(_by_name, _SPSS_TIMINGS)

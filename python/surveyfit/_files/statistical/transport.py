@@ -27,6 +27,7 @@ from surveyfit._files.statistical.layout import (
 from surveyfit._files.statistical.times import sas_timing
 
 _CARD = 80
+_COLUMN_LAYOUT = "h2xh2x8s40x8s20xi32s"
 _HEADING = b"HEADER RECORD*******"
 _MISSING_MARKS = list(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ")
 # An IBM number has a sign and a power of 16 in its first byte, then a fraction of 56 bits.
@@ -73,7 +74,7 @@ class TransportShard(StatisticalShard):
         def frame(block: Block, place: int) -> pl.DataFrame:
             if _has_heading(block.ravel()[-place % _CARD :]):
                 raise _several_members()
-            return trimmed(pl.DataFrame([self._series(block, name) for name in columns]), texts)
+            return trimmed([self._series(block, name) for name in columns], texts)
 
         assert self.height is not None
         path = self._location.on_disk()
@@ -94,7 +95,7 @@ def _numbers(block: Block, column: _Column) -> np.ndarray:
         padded = np.zeros((len(block), 8), np.uint8)
         padded[:, : column.width] = block[:, offset : offset + column.width]
         block, offset = padded, 0
-    bits = numbers_in(block, offset, np.dtype(">i8"))
+    bits = numbers_in(block, offset, ">i8")
     # Where the sign is set, this counts from the end of the tables, which comes to the same.
     first = bits >> 56
     bits &= 2**56 - 1
@@ -117,9 +118,7 @@ def _read_columns(cursor: Cursor) -> tuple[list[_Column], int]:
     columns: list[_Column] = []
     offset = 0
     for first in range(cursor.place, cursor.place + count * size, size):
-        kind, width, name, display, place, long_name = cursor.go(first).numbers(
-            "h2xh2x8s40x8s20xi32s"
-        )
+        kind, width, name, display, place, long_name = cursor.go(first).numbers(_COLUMN_LAYOUT)
         if not ((kind == 1 and 2 <= width <= 8) or (kind == 2 and width > 0)):
             raise damaged(f"its column {len(columns) + 1} has no valid type or width")
         name = long_name if has_long_names and long_name.strip(b" \0") else name

@@ -77,9 +77,7 @@ class _LibraryShard(StatisticalShard):
 class DeletedRowsShard(_LibraryShard):
     def __init__(self, location: Location, declared: str | None, options: Options) -> None:
         self._recodes = declared != "other" or options.encoding is not None
-        super().__init__(
-            location, Decoder(options.encoding, None if declared == "other" else declared)
-        )
+        super().__init__(location, Decoder(options.encoding, declared))
         self._describe(sas_timing)
 
     def _read(self, **request: Any) -> dict[str, Any]:
