@@ -69,13 +69,9 @@ def bayes_trim(
     warmup = whole_number("warmup", warmup, 0, 10**7)
     chains, seed, notes = whole_number("chains", chains, 1, 256), random_seed(seed), Notes()
     sample = AnalysisRows.of(design)
+    response = Response.of(family, None, None)
     problem = GlmModel.read(
-        sample,
-        formula,
-        Response.of(family, None, None),
-        offset,
-        takes_offset=True,
-        besides=[weight_strata],
+        sample, formula, response, offset, takes_offset=True, besides=[weight_strata]
     )
     model = _fit_unweighted(problem, notes)
     solution, strata = model.solution, split_by_weight(model.sample, weight_strata)
@@ -92,18 +88,15 @@ def bayes_trim(
             "ignores clustering, so its intervals may be too narrow. Compare them with glm's."
         )
 
-    unit = (
-        1.0
-        if from_paper
-        else _LINK_UNITS.get(family) or float(take(problem.y, model.rows).std() or 1)
-    )
-    scaling = np.eye(solution.rank) if from_paper else _standardiser(model) * unit
+    unit, scaling = 1.0, np.eye(solution.rank)
+    if not from_paper:
+        unit = _LINK_UNITS.get(family) or float(take(problem.y, model.rows).std() or 1)
+        scaling = _standardiser(model) * unit
     axes = np.linalg.solve(solution.transform[~solution.aliased], scaling).astype(np.float64)
     weights = np.array([sample.weights[rows].mean() for rows in strata])
     weights /= np.average(weights, weights=[len(rows) for rows in strata])
-    sampler = _core.Sampler(
-        summarise_strata(model, strata, axes, unit), chosen, weights, chains, seed
-    )
+    summaries = summarise_strata(model, strata, axes, unit)
+    sampler = _core.Sampler(summaries, chosen, weights, chains, seed)
     with solver_errors("The population's model", problem.response.remedy):
         for lot in in_lots(warmup, "Warming up", progress):
             sampler.warm_up(lot)
@@ -163,9 +156,8 @@ def _standardiser(model: GroupFit) -> Floats:
     solution, score_block = model.solution, _core.term_scores(model.matrix, model.rows, None)
     back = np.linalg.inv(solution.transform[~solution.aliased])
     means = _core.cell_totals([score_block])[0] / model.size * model.layout.formula.intercept
-    covariance = _core.row_products(score_block, [score_block]) / model.size - np.outer(
-        means, means
-    )
+    products = _core.row_products(score_block, [score_block])
+    covariance = products / model.size - np.outer(means, means)
     spreads = np.sqrt(np.abs(np.diag(back.T @ covariance @ back)))
     if not model.layout.formula.intercept:
         return np.diag(1 / spreads)

@@ -1,6 +1,7 @@
 """Rank-normalised split R-hat and effective sample size (Vehtari and others, 2021)."""
 
 import numpy as np
+import polars as pl
 
 from surveyfit._results.distributions import special
 from surveyfit._types import Floats
@@ -17,14 +18,10 @@ def diagnose(draws: Floats) -> tuple[Floats, Floats]:
 
 
 def _normal_scores(draws: Floats) -> Floats:
-    ranks = np.column_stack([_ranks(each) for each in draws.reshape(-1, draws.shape[2]).T])
-    return np.asarray(special().ndtri((ranks + 0.625) / (len(ranks) + 0.25))).reshape(draws.shape)
-
-
-def _ranks(values: Floats) -> Floats:
-    """From zero. Ties share their mean rank: in order of position, they would tell chains apart."""
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.asarray((np.cumsum(counts) - (counts + 1) / 2)[places])
+    """Ties share their mean rank: in order of position, they would tell chains apart."""
+    pooled = pl.from_numpy(draws.reshape(-1, draws.shape[2]), orient="row")
+    ranks = pooled.select(pl.all().rank("average")).to_numpy()
+    return np.asarray(special().ndtri((ranks - 0.375) / (len(ranks) + 0.25))).reshape(draws.shape)
 
 
 def _variances(draws: Floats) -> tuple[Floats, Floats]:

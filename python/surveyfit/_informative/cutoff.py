@@ -11,7 +11,7 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
-from surveyfit._display.result import Table, nullable
+from surveyfit._display.result import Table
 from surveyfit._display.summaries import Heading
 from surveyfit._engine.inference.term_tests import find_columns
 from surveyfit._engine.models.families import Family, Link
@@ -56,10 +56,8 @@ def trimming_cutoff(
     options: dict[str, Any] = {"family": family, "link": link, "offset": offset}
     full = glm(design, formula, **options)
     layout = full._models[0].layout
-    names = [str(name) for name in as_list(terms)] or layout.labels[
-        1 if layout.formula.intercept else 0 :
-    ]
-    chosen = find_columns(layout, names or layout.labels)
+    slopes = layout.labels[1:] if layout.formula.intercept else layout.labels
+    chosen = find_columns(layout, [str(name) for name in as_list(terms)] or slopes or layout.labels)
     chosen = chosen[full._errors[chosen] > 0]
     if len(chosen) == 0:
         raise SurveyError(
@@ -83,11 +81,7 @@ def trimming_cutoff(
         "variance": variances,
         "mse": biases + variances,
     }
-    best = pl.Series("best", np.arange(len(caps)) == np.nanargmin(figures["mse"]))
-    table = pl.DataFrame([*(nullable(*pair) for pair in figures.items()), best])
-    facts = full._heading.sample_facts()
-    return Cutoffs(
-        table,
-        1,
-        Heading(f"Trimming cut-offs for: {full._heading.title}", facts, full._heading.notes),
-    )
+    best = np.arange(len(caps)) == np.nanargmin(figures["mse"])
+    table = pl.DataFrame(figures | {"best": best}, nan_to_null=True)
+    title, facts = f"Trimming cut-offs for: {full._heading.title}", full._heading.sample_facts()
+    return Cutoffs(table, 1, Heading(title, facts, full._heading.notes))

@@ -74,18 +74,14 @@ def test_informative(
     problem = read_problem(sample.about_model(notes), formula, family, link, theta, offset)
     unit = FitWeights.unit(sample)
     model = problem.fit_weighted_rows(unit.main_only())
-    if (
-        family == "gaussian"
-        and model.dispersion <= (_EXACT_FIT * np.abs(model.solution.working).max()) ** 2
-    ):
+    rounding = _EXACT_FIT * np.abs(model.solution.working).max(initial=0)
+    if family == "gaussian" and model.dispersion <= rounding**2:
         outcome = TestResult.unknown("The model fits every row exactly")
     elif method == "dumouchel_duncan":
         outcome = _test_weight_terms(problem, model, unit)
     else:
-        terms = WeightTerms.of(
-            Auxiliary.of(problem, model.layout, model.sample, problem.y), weight_model
-        )
-        expected = terms.given_predictors(unit.main_only(), notes)
+        auxiliary = Auxiliary.of(problem, model.layout, model.sample, problem.y)
+        expected = WeightTerms.of(auxiliary, weight_model).given_predictors(unit.main_only(), notes)
         gaps = take(sample.weights, model.rows) / (expected.floor + expected.excess) - 1
         test = _GapTest(model, unit, np.where(np.abs(gaps) < _ROUNDING, 0.0, gaps))
         outcome = test.of_scores() if method == "estimating_equations" else test.of_residuals()

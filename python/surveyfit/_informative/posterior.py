@@ -35,13 +35,11 @@ class Posterior(Estimates):
         self._draws, self._domain, count = draws, domain, draws.shape[2]
         self._pooled = draws.reshape(-1, count)
         means = self._pooled.mean(axis=0)
-        self._r_hats, self._effective = (
-            each + 0 * means for each in diagnose(np.nan_to_num(draws))
-        )
+        diagnoses = diagnose(np.nan_to_num(draws))
+        self._r_hats, self._effective = np.where(np.isfinite(means), diagnoses, np.nan)
         covariance = Known(np.atleast_2d(np.cov(self._pooled.T)))
-        estimation = Estimation(
-            keys, means, covariance, domain.repeated(count), np.full(count, np.inf)
-        )
+        df = np.full(count, np.inf)
+        estimation = Estimation(keys, means, covariance, domain.repeated(count), df)
         super().__init__(estimation, title, facts, notes)
 
     def draws(self) -> pl.DataFrame:
@@ -56,13 +54,12 @@ class Posterior(Estimates):
     ) -> "Posterior":
         """The posterior of a combination or function of the estimates, from every draw."""
         function = read_contrast(contrast, self._keys, self._estimates, self._errors).function
-        draws = np.array([function(draw) for draw in self._pooled]).reshape(
-            *self._draws.shape[:2], -1
-        )
+        draws = np.array([function(draw) for draw in self._pooled])
+        draws = draws.reshape(*self._draws.shape[:2], -1)
         notes, count = Notes(), draws.shape[2]
         if not np.isfinite(draws).all():
             notes.warn("The contrast is undefined in some draws, so it is null.")
-        keys = [pl.Series("contrast", np.arange(count))] * (count > 1)
+        keys = [pl.Series("contrast", np.arange(count))] if count > 1 else []
         title = f"Contrast from: {self._heading.title}"
         draws = np.where(np.isfinite(draws), draws, np.nan)
         return Posterior(keys, draws, self._domain, title, self._heading.facts, notes)
@@ -72,10 +69,8 @@ class Posterior(Estimates):
         return low, high
 
     def _extra_columns(self) -> list[pl.Series]:
-        return [
-            nullable("r_hat", self._r_hats),
-            nullable("effective_draws", self._effective.round()),
-        ]
+        figures = {"r_hat": self._r_hats, "effective_draws": self._effective.round()}
+        return [nullable(*each) for each in figures.items()]
 
     def _report_gaps(self, notes: Notes) -> None:
         self._report(

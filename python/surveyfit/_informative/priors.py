@@ -38,7 +38,7 @@ class Prior:
             )
         places = np.linspace(0, 1, strata)
         deviations = _spline_basis(places) if is_spline else np.eye(strata)
-        means = [np.ones(strata), *[places - 0.5] * has_trend]
+        means = [np.ones(strata), places - 0.5] if has_trend else [np.ones(strata)]
         return Prior(
             np.column_stack([deviations, *means]),
             deviations.shape[1],

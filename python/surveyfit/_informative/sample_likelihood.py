@@ -72,9 +72,8 @@ def sample_likelihood(
     The other arguments are those of `glm`.
     """
     one_of("family", family, get_args(SampleFamily))
-    kind = one_of(
-        "selection", "exponential" if selection is None else selection, get_args(SelectionKind)
-    )
+    kind = "exponential" if selection is None else selection
+    one_of("selection", kind, get_args(SelectionKind))
     has_classes = family in ("binomial", "multinomial")
     if kind == "cells" and not has_classes:
         raise SurveyError(f"selection='cells' needs a categorical outcome, not a {family} one.")
@@ -132,16 +131,11 @@ def _fit_classes(
     group, (logs, derivatives) = selection.model.sample, selection.log_chances()
     model = _with_offsets(problem, layout, group, list(logs[1:] - logs[0]), unit)
     coefficients = model.solution.predictor_map @ model.solution.working
-    predictors = np.column_stack(
-        [
-            KernelMatrix(model.terms).combination(own, group.rows) + take(offset, group.rows)
-            for own, offset in zip(coefficients, model.outcome.offsets, strict=True)
-        ]
-    )
+    matrix, offsets = KernelMatrix(model.terms), model.outcome.offsets
+    predictors = np.column_stack([matrix.combination(own, group.rows) for own in coefficients])
+    predictors += np.column_stack([take(offset, group.rows) for offset in offsets])
     slopes = _core.apply_mapping(Mapping("logit", "multinomial", len(logs)), predictors).slopes
-    effects = np.vstack(
-        [selection.effect_on(model.matrix, each * derivatives) for each in slopes.T]
-    )
+    effects = np.vstack([selection.effect_on(model.matrix, s * derivatives) for s in slopes.T])
     return model, Nuisance((selection.equations(),), np.hstack([np.eye(len(effects)), -effects]))
 
 
@@ -169,9 +163,8 @@ def _fit_number(
         model = _with_offsets(problem, layout, selection.model.sample, [shift], unit)
         if is_gaussian:
             residuals = model.row_values("response")
-            variance *= max(
-                (residuals * (residuals + 2 * shift)).sum() / moments[1].sum(), _LEAST_SHRINKAGE
-            )
+            ratio = (residuals * (residuals + 2 * shift)).sum() / moments[1].sum()
+            variance *= max(ratio, _LEAST_SHRINKAGE)
     if selection.kind == "linear":
         raise negative_chance()
     raise SurveyError(
@@ -202,9 +195,8 @@ def _stack_equations(
     if variance is not None:
         # In the parameter variance / (2 * its estimate), the information is symmetric.
         cross = _core.cell_totals([times_columns(first_second)]) / scale
-        information = np.block(
-            [[information, cross.T], [cross, np.array(second_second.sum() / scale)]]
-        )
+        corner = np.array(second_second.sum() / scale)
+        information = np.block([[information, cross.T], [cross, corner]])
         one = KernelMatrix(KernelTerms([], [], ()).with_intercept())
         on_variance = selection.effect_on(one, np.array([second_d - second_yd, second_yd]) * known)
         effects = np.vstack([effects, on_variance])

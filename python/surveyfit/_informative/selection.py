@@ -47,12 +47,10 @@ class Selection:
         unit: FitWeights,
         notes: Notes,
     ) -> "Selection":
-        own = auxiliary.own_terms()
-        auxiliary, terms = (
-            (auxiliary, crossed(own, auxiliary.outcome))
-            if text is None
-            else auxiliary.read(text, _ROLE.lower())
-        )
+        if text is None:
+            terms = crossed(auxiliary.own_terms(), auxiliary.outcome)
+        else:
+            auxiliary, terms = auxiliary.read(text, _ROLE.lower())
         auxiliary.require_linear_in_outcome(terms, _ROLE)
         if foreign := auxiliary.foreign_columns(terms) - set(auxiliary.outcome.columns):
             raise SurveyError(
@@ -89,27 +87,27 @@ class Selection:
         if kind == "cells":
             outcomes = outcomes.cast(model.layout.levels[auxiliary.outcome].dtype)
         columns = auxiliary.at_outcomes(model, outcomes)
-        coefficients, aliases = solution.transform @ solution.working, solution.found.aliases
-        predictors = np.array(
-            [KernelMatrix(each).combination(coefficients, rows) for each in columns]
+
+        def combined(coefficients: Floats) -> Floats:
+            return np.array(
+                [KernelMatrix(each).combination(coefficients, rows) for each in columns]
+            )
+
+        predictors, aliases = (
+            combined(solution.transform @ solution.working),
+            solution.found.aliases,
         )
         estimable = np.ones(predictors.shape, bool)
         if len(aliases):
             # A row that breaks any one alias breaks a mixture with unrelated coefficients.
             sizes = np.abs(aliases) @ np.where(solution.found.scales > 0, solution.found.scales, 1)
             mixture = (np.log(2.0 + np.arange(len(aliases))) / sizes) @ aliases
-            estimable = np.array(
-                [
-                    np.abs(KernelMatrix(each).combination(mixture, rows)) < _BROKEN_ALIAS
-                    for each in columns
-                ]
-            )
+            estimable = np.abs(combined(mixture)) < _BROKEN_ALIAS
         if not estimable.all():
             _borrow(predictors, estimable, model.row_values("linear"), notes)
         matrices = [KernelMatrix(each, solution.found.basis) for each in columns]
-        return Selection(
-            kind, model.moved_to(solution.working, observed=True), matrices, predictors, estimable
-        )
+        model = model.moved_to(solution.working, observed=True)
+        return Selection(kind, model, matrices, predictors, estimable)
 
     def log_chances(self) -> tuple[Floats, Floats]:
         """With their derivatives in the predictors."""
@@ -177,10 +175,8 @@ def negative_chance() -> SurveyError:
 
 def _borrow(predictors: Floats, estimable: Flags, fitted: Floats, notes: Notes) -> None:
     counts = estimable.sum(axis=0)
-    means = np.where(
-        counts > 0, (predictors * estimable).sum(axis=0) / np.maximum(counts, 1), fitted
-    )
-    np.copyto(predictors, means, where=~estimable)
+    means = (predictors * estimable).sum(axis=0) / np.maximum(counts, 1)
+    np.copyto(predictors, np.where(counts > 0, means, fitted), where=~estimable)
     notes.warn(
         f"For {counted(int((counts < len(estimable)).sum()), 'row')}, some outcome never occurs "
         "with like predictors, so its chance of selection is taken as that of the others. "

@@ -68,18 +68,13 @@ class Weightings(Result):
         self._labels = fits["design"]._keys.columns
         self._key_count = len(self._labels) + 1
         statistic, df, denominator_df, p_value = test.table().row(0)
-        verdict = (
-            "null"
-            if p_value is None
-            else f"F({df:g}, {denominator_df:g}) = {statistic:.3g}, p = {p_value:.3g}"
-        )
-        facts = heading.sample_facts()
+        verdict = "null"
+        if p_value is not None:
+            verdict = f"F({df:g}, {denominator_df:g}) = {statistic:.3g}, p = {p_value:.3g}"
+        facts = heading.sample_facts() | {"Test of informativeness": verdict}
         inherited = (note for each in (test, *fits.values()) for note in each._heading.notes)
-        self._heading = Heading(
-            f"Weightings of: {heading.title}",
-            facts | {"Test of informativeness": verdict},
-            tuple(dict.fromkeys([*notes, *inherited])),
-        )
+        shown = tuple(dict.fromkeys([*notes, *inherited]))
+        self._heading = Heading(f"Weightings of: {heading.title}", facts, shown)
 
     @property
     def test(self) -> Tests:

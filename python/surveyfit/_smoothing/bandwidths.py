@@ -78,9 +78,8 @@ class _Pilot:
             inside = np.flatnonzero((shares * blocks).astype(int) == block)
             if len(inside) > 1:
                 x, roots = self.x[inside], np.sqrt(weights[inside])
-                curve, _ = Legendre.fit(
-                    x, fitted[inside], min(degree, len(x) - 1), w=roots, full=True
-                )
+                highest = min(degree, len(x) - 1)
+                curve, _ = Legendre.fit(x, fitted[inside], highest, w=roots, full=True)
                 fitted[inside], derivatives[inside] = curve(x), curve.deriv(order)(x)
         plain, squared = (
             max((sums[:, 3] - 2 * fitted * sums[:, 2] + fitted**2 * sums[:, 0]).sum(), 0)
@@ -108,18 +107,12 @@ def regression_bandwidth(
 
     squared, moment = kernel.roughness_and_moment(order)
     constant = math.factorial(order) ** 2 * squared / (2 * order * moment**2)
-    ideal = (
-        (constant * variance * length / roughness) ** (1 / (2 * order + 1))
-        if roughness
-        else math.inf
-    )
+    ratio = constant * variance * length / roughness if roughness else math.inf
+    ideal = ratio ** (1 / (2 * order + 1))
     # The kernel must span enough distinct values to fit the polynomial.
     narrowest = max(pilot.spacing * (degree + 1) / 3, length / 400)
-    return float(
-        np.clip(
-            ideal, narrowest * kernel.equivalence, max(length / 2, narrowest) * kernel.equivalence
-        )
-    )
+    widest = max(length / 2, narrowest)
+    return float(np.clip(ideal, narrowest * kernel.equivalence, widest * kernel.equivalence))
 
 
 def density_bandwidth(
@@ -131,7 +124,6 @@ def density_bandwidth(
     deviation = math.sqrt(shares @ (pilot.x - shares @ pilot.x) ** 2)
     lower, upper = pilot.x[np.searchsorted(np.cumsum(shares), [0.25, 0.75])]
     spread = min(deviation, (upper - lower) / 1.34 or deviation)
-    ideal = (
-        (0.9 if dimensions == 1 else 1.0) * spread * pilot.effective_size ** (-1 / (4 + dimensions))
-    )
+    constant = 0.9 if dimensions == 1 else 1.0
+    ideal = constant * spread * pilot.effective_size ** (-1 / (4 + dimensions))
     return float(max(ideal, pilot.spacing / 2, (limits[1] - limits[0]) / 1000) * kernel.equivalence)

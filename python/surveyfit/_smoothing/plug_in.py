@@ -34,7 +34,7 @@ from surveyfit._smoothing.inputs import Settings, read_curve
 from surveyfit._smoothing.kernels import Kernel, KernelName
 from surveyfit._smoothing.local import Smoother, solve
 from surveyfit._smoothing.twicing import unweighted_moments
-from surveyfit._types import Column, Floats, Numbers, Rows
+from surveyfit._types import Column, Floats, Rows
 
 MOST_LAYERS = 1_000
 _LAYERS_PER_BANDWIDTH = (12, 6, 3)
@@ -79,11 +79,9 @@ def plug_in_smooth(
         raise SurveyError("population= needs covariate= or strata=, and takes no by=.")
     sample, notes = AnalysisRows.of(design), Notes()
     given = _Given.of(sample.data, covariate, strata, sample.weights)
-    census = (
-        None
-        if population is None
-        else _Given.of(as_loaded_frame(population), covariate, strata, None)
-    )
+    census = None
+    if population is not None:
+        census = _Given.of(as_loaded_frame(population), covariate, strata, None)
     sample = sample.complete([x, y, given.z, Categories(given.strata, given.codes)], by)
     replicates = replicates_of(design, seed)
 
@@ -123,10 +121,8 @@ class _Given:
     def of(
         frame: pl.DataFrame, covariate: Column | None, strata: Column | None, weights: Floats | None
     ) -> "_Given":
-        z = numeric(
-            evaluate(frame, pl.lit(0.0) if covariate is None else covariate, "covariate"),
-            "covariate",
-        )
+        z = evaluate(frame, pl.lit(0.0) if covariate is None else covariate, "covariate")
+        z = numeric(z, "covariate")
         if covariate is None and strata is None and weights is not None:
             z = pl.Series("1/weight", np.nan_to_num(divide(1.0, weights)))
         levels = evaluate(frame, pl.lit(0) if strata is None else strata, "strata")
@@ -148,18 +144,11 @@ class _Given:
                 f"The strata and covariate make {codes.count:,} layers; the limit is "
                 f"{MOST_LAYERS:,}. Merge strata, or widen covariate_bandwidth."
             )
-        sums, sizes = _layer_totals(
-            codes, [Measure("value", scaled), ONE], rows, np.ones(len(scaled))
-        ).T
-        return _Layers(
-            codes, labels(codes.labels_in(self.strata)), sums / np.maximum(sizes, 1), sizes
-        )
-
-
-def _layer_totals(codes: Codes, measures: list[Measure], rows: Rows, weights: Numbers) -> Floats:
-    return _core.cell_totals([_core.group_scores(codes, measures, None, rows, weights)]).reshape(
-        codes.count, -1
-    )
+        measures = [Measure("value", scaled), ONE]
+        scores = _core.group_scores(codes, measures, None, rows, np.ones(len(scaled)))
+        sums, sizes = _core.cell_totals([scores]).reshape(codes.count, -1).T
+        strata = labels(codes.labels_in(self.strata))
+        return _Layers(codes, strata, sums / np.maximum(sizes, 1), sizes)
 
 
 @dataclass(frozen=True)
@@ -175,22 +164,17 @@ class _Average:
 
     def __call__(self, totals: Floats) -> Floats:
         batch = max(1, _NUMBERS_AT_ONCE // (len(self.points) * self.kernels.shape[1]))
-        return np.vstack(
-            [self._values(totals[k : k + batch]) for k in range(0, len(totals), batch)]
-        )
+        batches = (totals[k : k + batch] for k in range(0, len(totals), batch))
+        return np.vstack([self._values(each) for each in batches])
 
     def _values(self, totals: Floats) -> Floats:
         count, degree = self.kernels.shape[2], self.smoother.degree
         weights, rows, moments = np.split(totals, [count, 2 * count], axis=1)
         sums = self.smoother.sums(moments.reshape(len(totals) * count, -1), self.points)
         plain, with_y = (each.reshape(len(each), len(totals), count, -1) for each in sums)
-
-        def across(values: Floats, power: int) -> Floats:
-            return self.kernels[power] @ values
-
-        terms = [(0, 0), (1, 0), (0, 1)][: 1 + 2 * degree]
-        gram = np.array([[across(plain[a + c], b + d) for c, d in terms] for a, b in terms])
-        right = np.array([[across(with_y[a], b)] for a, b in terms])
+        terms, kernels = [(0, 0), (1, 0), (0, 1)][: 1 + 2 * degree], self.kernels
+        gram = np.array([[kernels[b + d] @ plain[a + c] for c, d in terms] for a, b in terms])
+        right = np.array([[kernels[b] @ with_y[a]] for a, b in terms])
         floors = np.concatenate([self.smoother.floors(gram[0, 0]), 1e6 * gram[0, :1]])
         fitted = solve(gram, right, floors)[0][0, 0]
         masses = weights if self.masses is None else self.masses
@@ -209,9 +193,8 @@ def _curve(
     at, bandwidth = settings.resolve(scatter)
     points, place = np.unique(at, return_inverse=True)
     kernel, weights = settings.kernel, scatter.sample.weights
-    smoother = Smoother(
-        scatter.lattice(points, kernel, bandwidth), kernel, bandwidth, settings.degree
-    )
+    lattice = scatter.lattice(points, kernel, bandwidth)
+    smoother = Smoother(lattice, kernel, bandwidth, settings.degree)
     distances = layers.z - masses.z[:, None]
     near = kernel.shape(distances) * (np.abs(distances) < kernel.radius)
     near *= np.equal.outer(masses.strata, layers.strata)
@@ -234,15 +217,10 @@ def _curve(
     def arranged(values: Floats) -> Floats:
         return np.where(sizes > 0, values[..., place] + scatter.centre, np.nan)
 
-    estimates = arranged(
-        average(np.hstack([_core.cell_totals([score_block]) for score_block in score_blocks]))[0]
-    )
-    uncertainty = Replicated(
-        replicates, estimates, arranged(in_replicates(replicates, score_blocks, average, weights))
-    )
-    unmeasured = (sizes <= 1 + 2 * settings.degree) | scatter.sample.domain.within_one_psu()
-    labels = [position_label(scatter.x.name, at)]
-    return Curve(
-        GroupEstimates(labels, estimates, scatter.sample.domain, uncertainty, None, unmeasured),
-        bandwidth,
-    )
+    totals = np.hstack([_core.cell_totals([each]) for each in score_blocks])
+    estimates = arranged(average(totals)[0])
+    replicated = arranged(in_replicates(replicates, score_blocks, average, weights))
+    uncertainty, domain = Replicated(replicates, estimates, replicated), scatter.sample.domain
+    unmeasured = (sizes <= 1 + 2 * settings.degree) | domain.within_one_psu()
+    keys = [position_label(scatter.x.name, at)]
+    return Curve(GroupEstimates(keys, estimates, domain, uncertainty, None, unmeasured), bandwidth)

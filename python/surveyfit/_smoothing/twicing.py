@@ -47,9 +47,8 @@ def twiced_values(
     weighted = scatter.moments(smoother.lattice, smoother.orders)
     unweighted = unweighted_moments(scatter, smoother)
     occupied = Occupied.of(smoother, scatter.totals(unweighted, scatter.sample.weights))
-    return [scatter.score_block(weighted), scatter.score_block(unweighted)], partial(
-        _values, smoother, occupied, points
-    )
+    blocks = [scatter.score_block(weighted), scatter.score_block(unweighted)]
+    return blocks, partial(_values, smoother, occupied, points)
 
 
 def _values(smoother: Smoother, occupied: Occupied, points: Floats, totals: Floats) -> Floats:
@@ -60,6 +59,5 @@ def _values(smoother: Smoother, occupied: Occupied, points: Floats, totals: Floa
     powers = residuals[:, occupied.bins]
     fitted = levels[..., None] * powers[..., :count] + rises[..., None] * powers[..., 1 : count + 1]
     residuals[:, occupied.bins, first_y:] -= fitted
-    return smoother.values(unweighted, points) + smoother.values(
-        residuals.reshape(weighted.shape), points
-    )
+    correction = smoother.values(residuals.reshape(weighted.shape), points)
+    return smoother.values(unweighted, points) + correction

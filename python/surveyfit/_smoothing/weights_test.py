@@ -7,7 +7,7 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._display.result import Result, nullable
+from surveyfit._display.result import Result
 from surveyfit._display.summaries import Heading
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._results.distributions import t_p_value
@@ -31,14 +31,14 @@ class CorrelationTest(Result):
         with np.errstate(divide="ignore"):
             t = self._correlations * np.sqrt(self._df / (1 - self._correlations**2))
         pairs = ["weight, residual", "weight * residual, x", "weight * residual, x**2"]
+        p = t_p_value(t, np.array(self._df))
         figures = {
+            "between": pairs,
             "correlation": self._correlations,
             "statistic": t,
-            "p_value": t_p_value(t, np.array(self._df)),
+            "p_value": p,
         }
-        return pl.DataFrame(
-            [pl.Series("between", pairs), *(nullable(*item) for item in figures.items())]
-        )
+        return pl.DataFrame(figures, nan_to_null=True)
 
     def table(self) -> pl.DataFrame:
         """`needs_weights` is the book's rule: some |t| exceeds 2."""
@@ -79,9 +79,8 @@ def test_smooth_weights(
     width = settings.resolve(scatter)[1]
     occupied = pl.Series(np.floor(xs / width)).unique().sort().to_numpy() * width
     radius = settings.kernel.radius * width
-    lattice = Lattice.covering(
-        occupied - radius, occupied + width + radius, settings.kernel.bin_width(width)
-    )
+    bin_width = settings.kernel.bin_width(width)
+    lattice = Lattice.covering(occupied - radius, occupied + width + radius, bin_width)
     smoother = Smoother(lattice, settings.kernel, width, settings.degree)
     totals = scatter.totals(scatter.moments(lattice, smoother.orders), None)
     points = Occupied.of(smoother, totals).points

@@ -163,9 +163,8 @@ def _pooled(file: SurveyFile, sample: _Sample, chosen: str, column: str) -> pl.E
         if len(codes) == 1 and (is_irregular or chosen in _UNMARKED):
             wanted = (*wanted, chosen)
         names.append(file.require(*wanted, role=f"weight where {column} is {code:g}"))
-        parts.append(
-            pl.when(cycle == code).then(file.subsample_weight(names[-1]) * (years / total))
-        )
+        rescaled = file.subsample_weight(names[-1]) * (years / total)
+        parts.append(pl.when(cycle == code).then(rescaled))
     weights = pl.coalesce(parts).alias(names[-1] if len(codes) == 1 else f"pooled {names[-1]}")
     weighted = file.distinct(pl.when(weights != 0).then(cycle), "the cycle").to_list()
     for code, name in zip(codes, names, strict=True):

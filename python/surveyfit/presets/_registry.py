@@ -14,14 +14,10 @@ PRESETS: dict[str, Callable[..., BaseDesign]] = {
 
 # From a preset's weight= option to patterns for the upper-case names that it may look up.
 _PATTERNS: dict[str, Callable[[str | None], list[str]]] = {
-    "acs": _replicated.acs_patterns,
     "brfss": _stratified.brfss_patterns,
-    "cps_asec": _replicated.cps_asec_patterns,
     "hints": _replicated.hints_patterns,
     "nhanes": _nhanes.nhanes_patterns,
     "nhis": _stratified.nhis_patterns,
-    "pisa": _replicated.pisa_patterns,
-    "recs": _replicated.recs_patterns,
     "timss": _timss.timss_patterns,
 }
 
@@ -30,6 +26,7 @@ def preset_columns(preset: str, options: dict[str, Any], names: list[str]) -> li
     """Those of a file's names that the preset may look at, so that no others need be read."""
     weight = options.get("weight")
     # A weight that is no name is left for the preset to refuse.
-    patterns = _PATTERNS[preset](weight.upper() if isinstance(weight, str) else None)
+    weight = weight.upper() if isinstance(weight, str) else None
+    patterns = _replicated.FIXED_PATTERNS.get(preset) or _PATTERNS[preset](weight)
     wanted = re.compile("|".join(patterns))
     return [name for name in names if wanted.fullmatch(name.upper())]

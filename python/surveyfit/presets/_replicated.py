@@ -63,18 +63,12 @@ _ACS = (
     _Scheme(("PERWT",), "REPWTP", 80, "sdr", unit="person"),
     _Scheme(("HHWT",), "REPWT", 80, "sdr", unit="household", group_quarters={"GQ": (3, 4)}),
 )
+_ASEC_QUARTERS = {"GQ": (2,), "GQTYPE": (9, 10)}
 _CPS_ASEC = (
     # PWWGT0 comes in the replicates' file, so it shares their implied decimals.
     _Scheme(("PWWGT0", "MARSUPWT"), "PWWGT", 160, "sdr", unit="person"),
     _Scheme(("ASECWT",), "REPWTP", 160, "sdr", unit="person"),
-    _Scheme(
-        ("ASECWTH",),
-        "REPWT",
-        160,
-        "sdr",
-        unit="household",
-        group_quarters={"GQ": (2,), "GQTYPE": (9, 10)},
-    ),
+    _Scheme(("ASECWTH",), "REPWT", 160, "sdr", unit="household", group_quarters=_ASEC_QUARTERS),
 )
 _PISA = (
     _Scheme(("W_FSTUWT",), "W_FSTURWT", 80, "brr", fay=0.5),
@@ -176,22 +170,6 @@ def hints(data: Any, *, weight: str | None = None) -> ReplicateDesign:
     return file.sparing(design, *hints_patterns(None))
 
 
-def acs_patterns(weight: str | None) -> list[str]:
-    return _patterns(_ACS) + exactly(*_MEMBER_NUMBERS)
-
-
-def cps_asec_patterns(weight: str | None) -> list[str]:
-    return _patterns(_CPS_ASEC) + exactly(*_MEMBER_NUMBERS, "HFLAG", *_ASEC_YEARS)
-
-
-def pisa_patterns(weight: str | None) -> list[str]:
-    return _patterns(_PISA)
-
-
-def recs_patterns(weight: str | None) -> list[str]:
-    return _patterns(_RECS)
-
-
 def hints_patterns(weight: str | None) -> list[str]:
     weights = _HINTS_WEIGHTS if weight is None else [weight]
     return exactly(*weights) + [numbered_after(name[:-1]) for name in weights]
@@ -200,6 +178,15 @@ def hints_patterns(weight: str | None) -> list[str]:
 def _patterns(schemes: Sequence[_Scheme]) -> list[str]:
     names = [name for scheme in schemes for name in (*scheme.weights, *scheme.group_quarters)]
     return exactly(*names) + [numbered_after(scheme.prefix) for scheme in schemes]
+
+
+FIXED_PATTERNS = {
+    "acs": _patterns(_ACS) + exactly(*_MEMBER_NUMBERS),
+    "cps_asec": _patterns(_CPS_ASEC) + exactly(*_MEMBER_NUMBERS, "HFLAG", *_ASEC_YEARS),
+    "pisa": _patterns(_PISA),
+    "recs": _patterns(_RECS),
+}
+"""For the names that the presets without a weight= option may look up."""
 
 
 def _declare(

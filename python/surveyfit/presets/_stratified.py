@@ -97,9 +97,8 @@ def brfss(data: Any, *, weight: str | None = None, lonely_psu: LonelyRule = "cen
         lonely_psu: As in `Design`. The default is the counterpart of CDC's choice in R.
     """
     file = SurveyFile(data, "BRFSS")
-    main = file.require(
-        *_renamings("_LLCPWT" if weight is None else weight_name(weight)), role="weight"
-    )
+    name = "_LLCPWT" if weight is None else weight_name(weight)
+    main = file.require(*_renamings(name), role="weight")
     return Design(
         file.frame,
         weights=main if weight is None else file.subsample_weight(main),
