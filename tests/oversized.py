@@ -123,7 +123,7 @@ def tables():
         lambda: sf.quantile(design, "y", np.linspace(0.1, 0.9, 3_000), by="pair"),
         lambda: sf.mean(design, "y", by="pair").contrast(lambda b: b - b[0]),
         lambda: sf.mean(sf.Design(frame, strata="id", lonely_psu="center"), "y", by="pair"),
-        lambda: sf.mixed(design, "y ~ C(g)", group="psu"),
+        lambda: sf.mixed(sf.Design(frame, psu="pair"), "y ~ C(g)", group="pair"),
         lambda: sf.smooth(jackknife, "y ~ id", at=points, bandwidth=50),
         lambda: sf.glm(design, "y ~ id").predict(frame).vcov,
         lambda: sf.glm(design, "y ~ C(g)").influence(),

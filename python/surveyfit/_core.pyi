@@ -7,22 +7,6 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from surveyfit._data.coding import Codes
-from surveyfit._data.measures import Measure
-from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.replicates import Ratio, Replicates
-from surveyfit._design.stages import Stage
-from surveyfit._durations.histories import RiskSets
-from surveyfit._engine.models.families import Response
-from surveyfit._engine.models.likelihood import Likelihood, Mapping, Outcome
-from surveyfit._engine.statistics.totals import Centring
-from surveyfit._files.column_types import Conventions
-from surveyfit._files.header import Dialect
-from surveyfit._informative.priors import Prior
-from surveyfit._informative.weight_strata import GaussianStrata, Patterns
-from surveyfit._smoothing.binning import Lattice, Moments
-from surveyfit._smoothing.kernels import Kernel
-from surveyfit._smoothing.local import LocalFits
 from surveyfit._types import Floats, Indices, Integers, Numbers, Rows
 
 VERSION: str
@@ -31,6 +15,97 @@ class KernelError(Exception):
     """Its arguments are a cause and a message."""
 
 def has_room(lengths: Sequence[int]) -> bool: ...
+
+# Arguments. Each protocol has a field that tells its class from the others. Some may hold lazy
+# columns, but then so do the rows, weights or scores that go with them, which mypy refuses.
+
+class _Dialect(Protocol):
+    @property
+    def aligned(self) -> bool: ...
+
+class _Conventions(Protocol):
+    @property
+    def keep_zeros(self) -> bool: ...
+
+class _Codes(Protocol):
+    @property
+    def has_missing(self) -> bool: ...
+
+class _Units(Protocol):
+    @property
+    def multipliers(self) -> Floats: ...
+
+class _Measure(Protocol):
+    @property
+    def parameters(self) -> Floats | None: ...
+
+class _Centring(Protocol):
+    @property
+    def ratios(self) -> Floats: ...
+
+class _KernelTerms(Protocol):
+    @property
+    def factors(self) -> Sequence[object]: ...
+
+class _KernelMatrix(Protocol):
+    @property
+    def terms(self) -> _KernelTerms: ...
+
+class _Ratio(Protocol):
+    @property
+    def low(self) -> float: ...
+
+class _Replicates(Protocol):
+    @property
+    def adjustments(self) -> Sequence[object]: ...
+
+class _Likelihood(Protocol):
+    @property
+    def name(self) -> str: ...
+
+class _Response(Protocol):
+    @property
+    def family(self) -> str: ...
+
+class _Mapping(Protocol):
+    @property
+    def means(self) -> int: ...
+
+class _Outcome(Protocol):
+    @property
+    def likelihood(self) -> _Likelihood: ...
+
+class _Lattice(Protocol):
+    @property
+    def firsts(self) -> Floats: ...
+
+class _Moments(Protocol):
+    @property
+    def lattice(self) -> _Lattice: ...
+
+class _Kernel(Protocol):
+    @property
+    def parameter(self) -> float: ...
+
+class _LocalFits(Protocol):
+    @property
+    def loadings(self) -> Floats: ...
+
+class _Prior(Protocol):
+    @property
+    def deviations(self) -> int: ...
+
+class _GaussianStrata(Protocol):
+    @property
+    def squares(self) -> float: ...
+
+class _Patterns(Protocol):
+    @property
+    def totals(self) -> Floats: ...
+
+class _RiskSets(Protocol):
+    @property
+    def entries(self) -> Indices: ...
 
 # Delimited text
 
@@ -62,9 +137,9 @@ class ArrowBatch:
 class DelimitedReader:
     def __new__(
         cls,
-        dialect: Dialect,
+        dialect: _Dialect,
         width: int,
-        conventions: Conventions,
+        conventions: _Conventions,
         columns: Sequence[tuple[int, bool]],
         lines_to_skip: int,
     ) -> Self: ...
@@ -73,7 +148,7 @@ class DelimitedReader:
     @property
     def last_label(self) -> str | None: ...
 
-def first_records(text: str, dialect: Dialect, most: int) -> list[tuple[int, list[str]]]: ...
+def first_records(text: str, dialect: _Dialect, most: int) -> list[tuple[int, list[str]]]: ...
 
 # Columns and rows
 
@@ -102,10 +177,10 @@ class ColumnRange(Protocol):
     sum: float
 
 def encode(column: pl.Series) -> Coding: ...
-def combine(outer: Codes, inner: Codes) -> Coding: ...
-def tally(codes: Codes, rows: Rows) -> Integers: ...
-def bucket(codes: Codes, rows: Rows) -> Buckets: ...
-def screen(rows: Rows, numbers: Sequence[Numbers], codes: Sequence[Codes]) -> Screening: ...
+def combine(outer: _Codes, inner: _Codes) -> Coding: ...
+def tally(codes: _Codes, rows: Rows) -> Integers: ...
+def bucket(codes: _Codes, rows: Rows) -> Buckets: ...
+def screen(rows: Rows, numbers: Sequence[Numbers], codes: Sequence[_Codes]) -> Screening: ...
 def column_range(column: Numbers, rows: Rows) -> ColumnRange: ...
 
 # The variance engine
@@ -138,19 +213,6 @@ class Coverage(Protocol):
     stratum_units: Indices
     single_unit_strata: Indices
 
-@type_check_only
-class Units(Protocol):
-    @property
-    def units(self) -> Codes: ...
-    @property
-    def starts(self) -> Indices: ...
-    @property
-    def multipliers(self) -> Floats: ...
-    @property
-    def height(self) -> int: ...
-    @property
-    def row_strata(self) -> Codes | None: ...
-
 @final
 class StageSummary:
     """Of one batch. `merge` empties `later`, and `finish` this one. Neither reads any rows."""
@@ -163,20 +225,20 @@ class StageSummary:
         totals: Floats,
     ) -> Self: ...
     def __getnewargs__(self) -> tuple[object, ...]: ...
-    def merge(self, later: StageSummary, strata: Units) -> None: ...
-    def finish(self, strata: Units, leading: int) -> Products: ...
+    def merge(self, later: StageSummary, strata: _Units) -> None: ...
+    def finish(self, strata: _Units, leading: int) -> Products: ...
 
 def stage_summary(
-    stage: Units, score_blocks: Sequence[ScoreBlock], leading: int
+    stage: _Units, score_blocks: Sequence[ScoreBlock], leading: int
 ) -> StageSummary: ...
-def cell_totals(score_blocks: Sequence[ScoreBlock], cells: Codes | None = None) -> Floats: ...
+def cell_totals(score_blocks: Sequence[ScoreBlock], cells: _Codes | None = None) -> Floats: ...
 def row_products(other: ScoreBlock, score_blocks: Sequence[ScoreBlock]) -> Floats: ...
-def term_scores(matrix: KernelMatrix, rows: Rows, weights: Numbers | None) -> ScoreBlock: ...
-def coverage(stage: Stage, rows: Rows, groups: Codes | None) -> Coverage: ...
+def term_scores(matrix: _KernelMatrix, rows: Rows, weights: Numbers | None) -> ScoreBlock: ...
+def coverage(stage: _Units, rows: Rows, groups: _Codes | None) -> Coverage: ...
 def replicate_totals(
-    replicates: Replicates, score_blocks: Sequence[ScoreBlock], chosen: Sequence[int]
+    replicates: _Replicates, score_blocks: Sequence[ScoreBlock], chosen: Sequence[int]
 ) -> Floats: ...
-def replicate_weights(replicates: Replicates, replicate: int, rows: Rows) -> Floats: ...
+def replicate_weights(replicates: _Replicates, replicate: int, rows: Rows) -> Floats: ...
 def bootstrap_counts(starts: Indices, count: int, seed: int) -> NDArray[np.uint8]: ...
 
 # Models
@@ -212,12 +274,12 @@ class Solved(Protocol):
     refits: Refits | None
 
 def fit_model(
-    terms: KernelTerms,
-    outcome: Outcome,
+    terms: _KernelTerms,
+    outcome: _Outcome,
     rows: Rows,
     weights: Numbers,
-    replicates: Replicates | None,
-    refinements: Sequence[Likelihood],
+    replicates: _Replicates | None,
+    refinements: Sequence[_Likelihood],
     passes: Callable[[Basis, object], Floats] | None,
 ) -> Solved:
     """With `passes`, which adds up each batch's `answer`, the other arguments have no rows."""
@@ -226,16 +288,16 @@ def fit_model(
 class Model:
     def __new__(
         cls,
-        matrix: KernelMatrix,
-        outcome: Outcome,
+        matrix: _KernelMatrix,
+        outcome: _Outcome,
         rows: Rows,
         weights: Numbers,
         active: Sequence[int],
     ) -> Self: ...
     def scores(self, parameters: Floats) -> ScoreBlock: ...
     def evaluate(self, parameters: Floats, observed: bool) -> Evaluation: ...
-    def row_values(self, parameters: Floats, response: Response, quantity: str) -> Floats: ...
-    def answer(self, request: object, replicates: Replicates | None) -> Floats: ...
+    def row_values(self, parameters: Floats, response: _Response, quantity: str) -> Floats: ...
+    def answer(self, request: object, replicates: _Replicates | None) -> Floats: ...
 
 @type_check_only
 class Evaluation(Protocol):
@@ -254,18 +316,18 @@ class Scenarios:
 
     def __new__(
         cls,
-        matrix: KernelMatrix,
-        mapping: Mapping,
+        matrix: _KernelMatrix,
+        mapping: _Mapping,
         offsets: Sequence[Numbers | None],
         coefficients: Floats,
     ) -> Self: ...
     def totals(self, rows: Rows, weights: Numbers) -> Means: ...
     def replicate_totals(
-        self, rows: Rows, replicates: Replicates, chosen: Sequence[int]
+        self, rows: Rows, replicates: _Replicates, chosen: Sequence[int]
     ) -> Floats: ...
     def scores(self, rows: Rows, weights: Numbers) -> ScoreBlock: ...
 
-def apply_mapping(mapping: Mapping, predictors: Floats) -> Means: ...
+def apply_mapping(mapping: _Mapping, predictors: Floats) -> Means: ...
 def spline_basis(
     x: Numbers, knots: Sequence[float], degree: int, linear_tails: bool, mixing: Floats
 ) -> Floats: ...
@@ -287,51 +349,51 @@ class Calibrated(Protocol):
     by_replicate: Floats | None
 
 def group_scores(
-    groups: Codes | None,
-    measures: Sequence[Measure],
-    centring: Centring | None,
+    groups: _Codes | None,
+    measures: Sequence[_Measure],
+    centring: _Centring | None,
     rows: Rows,
     weights: Numbers,
 ) -> ScoreBlock: ...
 def distributions(
-    values: Numbers, weights: Numbers, rows: Rows, groups: Codes | None
+    values: Numbers, weights: Numbers, rows: Rows, groups: _Codes | None
 ) -> Distributions: ...
 def invert_distributions(distributions: Distributions, quantiles: Floats, rule: str) -> Floats:
     """`quantiles` has a row for each group."""
 
 def calibrate(
-    terms: KernelTerms,
+    terms: _KernelTerms,
     totals: Floats,
-    ratio: Ratio,
+    ratio: _Ratio,
     rows: Rows,
     weights: Numbers,
-    replicates: Replicates | None,
+    replicates: _Replicates | None,
 ) -> Calibrated: ...
 
 # Smoothing
 
-def moment_scores(moments: Moments, rows: Rows, weights: Numbers | None) -> ScoreBlock: ...
+def moment_scores(moments: _Moments, rows: Rows, weights: Numbers | None) -> ScoreBlock: ...
 def local_sums(
-    lattice: Lattice,
+    lattice: _Lattice,
     orders: tuple[int, int, int],
     moments: Floats,
     points: Floats,
-    kernel: Kernel,
+    kernel: _Kernel,
     bandwidth: float,
 ) -> Floats:
     """By point, sum and row of `moments`."""
 
 def curve_scores(
-    lattice: Lattice,
-    kernel: Kernel,
-    fits: LocalFits,
+    lattice: _Lattice,
+    kernel: _Kernel,
+    fits: _LocalFits,
     x: Numbers,
     y: Numbers,
     rows: Rows,
     weights: Numbers,
 ) -> ScoreBlock: ...
 def plane_scores(
-    kernel: Kernel,
+    kernel: _Kernel,
     axes: Sequence[Sequence[float]],
     bandwidths: Sequence[float],
     x: Numbers,
@@ -351,8 +413,8 @@ def sample_moments(
 class Sampler:
     def __new__(
         cls,
-        likelihood: GaussianStrata | Sequence[Patterns],
-        prior: Prior,
+        likelihood: _GaussianStrata | Sequence[_Patterns],
+        prior: _Prior,
         weights: Floats,
         chains: int,
         seed: int,
@@ -377,10 +439,10 @@ class Intervals(Protocol):
     times: Floats
 
 def risk_sets(
-    rows: Rows, times: Numbers, events: Numbers, entry_times: Numbers | None, strata: Codes | None
+    rows: Rows, times: Numbers, events: Numbers, entry_times: Numbers | None, strata: _Codes | None
 ) -> Intervals: ...
-def product_limit(sets: RiskSets, weights: Numbers) -> Curve: ...
-def replicate_survival(sets: RiskSets, replicates: Replicates, intervals: Integers) -> Floats: ...
+def product_limit(sets: _RiskSets, weights: Numbers) -> Curve: ...
+def replicate_survival(sets: _RiskSets, replicates: _Replicates, intervals: Integers) -> Floats: ...
 def log_survival_variances(
-    sets: RiskSets, stage: Stage, weights: Numbers, jumps: Floats, drifts: Floats
+    sets: _RiskSets, stage: _Units, weights: Numbers, jumps: Floats, drifts: Floats
 ) -> Floats: ...

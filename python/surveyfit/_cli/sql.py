@@ -8,6 +8,7 @@ from surveyfit._cli.sql_operands import Data, parsed
 from surveyfit._cli.sql_rewriting import Rewriter
 from surveyfit._cli.sql_tokens import Tokens, flat_tokens, nested
 from surveyfit._data.frames import evaluate
+from surveyfit._data.scanned_frame import Frame
 from surveyfit._errors import SurveyError
 
 # Operators of R, Stata, SAS and Python, and some that Polars takes in the same places.
@@ -44,7 +45,7 @@ class Sql:
         columns = None if meta.has_multiple_outputs() else set(meta.root_names())
         return Sql(text, nested(tokens), frozenset([*names, *quoted]), columns)
 
-    def on(self, frame: pl.DataFrame, role: str, is_filter: bool = False) -> pl.Expr:
+    def on(self, frame: Frame, role: str, is_filter: bool = False) -> pl.Expr:
         """The expression for this frame, whose types and values settle what comparisons mean."""
         data = Data(frame, self.text)
         try:

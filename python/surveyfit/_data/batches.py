@@ -1,31 +1,36 @@
 """Row-length values that exist only a batch at a time.
 
-A `Streamed` is a recipe that stands where a Series, an array, a selection of rows or a kernel's
-scores would. `map_batches` extends one and `by_batch` runs it. Given values in memory, both just
-call their function, so an analysis is written once for frames, files and clusters.
+A `LazyColumn[T]` says how to compute a `T` from each batch of a scan: a Series, an array, a
+selection of rows or a kernel's scores. `map_batches` extends one and `by_batch` runs it. Given
+values in memory, both just call their function, so an analysis is written once for frames, files
+and clusters. Whatever may be either is a `MaybeLazy[T]`, which mypy keeps from NumPy and `_core`.
 """
 
 import dataclasses
 import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ClassVar, Generic, NoReturn, ParamSpec, TypeAlias, TypeVar, final, overload
 
 import numpy as np
 import polars as pl
 
+from surveyfit import _core
 from surveyfit._errors import SurveyError
 from surveyfit._frozen import Frozen
-from surveyfit._types import Indices
+from surveyfit._types import Floats, Indices, Numbers, Rows
 
 P = ParamSpec("P")
 T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 # A step takes up to 15 of Python's 1,000 frames.
 _STEPS_TO_A_MILESTONE = 18
 # A batch keeps every step's value, and a derived column of 8 bytes is three steps.
 _BYTES_TO_A_MILESTONE = 8 * _STEPS_TO_A_MILESTONE // 3
+_NOT_IN_MEMORY = "A lazy column needs map_batches, by_batch or loaded."
 
 
 @dataclass
@@ -38,14 +43,14 @@ class Batch:
     """The frame may hold integers in narrower types than these."""
     values: dict[int, Any] = dataclasses.field(default_factory=dict)
 
-    def value(self, recipe: "Streamed") -> Any:
-        if id(recipe) not in self.values:
-            for each in (*recipe.milestones, recipe):
+    def value(self, column: "LazyColumn[Any]") -> Any:
+        if id(column) not in self.values:
+            for each in (*column.milestones, column):
                 if id(each) not in self.values:
                     arguments = substitute(each.arguments, self.value)
                     leading = [self] if each.reads_batch else []
                     self.values[id(each)] = each.function(*leading, *arguments)
-        return self.values[id(recipe)]
+        return self.values[id(column)]
 
 
 @dataclass(frozen=True)
@@ -92,18 +97,18 @@ class Source(ABC):
             self.load(frozenset(self.schema)) if self.height else pl.DataFrame(schema=self.schema)
         )
 
-    def leaf(self, function: Callable[..., Any], *names: str) -> Any:
-        return Streamed(self, function, names, frozenset(names), reads_batch=True)
+    def leaf(self, function: Callable[..., T], *names: str) -> "LazyColumn[T]":
+        return LazyColumn(self, function, names, frozenset(names), reads_batch=True)
 
-    def column(self, name: str) -> pl.Series:
+    def column(self, name: str) -> "LazyColumn[pl.Series]":
         return self.leaf(_column, name)
 
-    def all_rows(self) -> int:
+    def all_rows(self) -> "LazyColumn[int]":
         rows = self.leaf(_height)
         rows.count = self.height
         return rows
 
-    def start(self) -> int:
+    def start(self) -> "LazyColumn[int]":
         return self.leaf(_start)
 
 
@@ -127,11 +132,10 @@ def _stored_column(batch: Batch, name: str) -> pl.Series:
     return batch.frame.get_column(name)
 
 
-def as_stored(column: pl.Series) -> pl.Series:
+def as_stored(column: "MaybeLazy[pl.Series]") -> "MaybeLazy[pl.Series]":
     """For a column that only kernels read. They take integers of any width, which saves a copy."""
-    recipe: Any = column
-    if isinstance(recipe, Streamed) and recipe.function is _column:
-        return recipe.source.leaf(_stored_column, *recipe.arguments)
+    if isinstance(column, LazyColumn) and column.function is _column:
+        return column.source.leaf(_stored_column, *column.arguments)
     return column
 
 
@@ -143,10 +147,11 @@ def _start(batch: Batch) -> int:
     return batch.start
 
 
+@final
 @dataclass(eq=False, repr=False)
-class Streamed:
+class LazyColumn(Generic[T_co]):
     source: Source
-    function: Callable[..., Any]
+    function: Callable[..., T_co]
     arguments: tuple[Any, ...]
     columns: frozenset[str]
     """The source's columns that it needs."""
@@ -155,15 +160,15 @@ class Streamed:
     """For a selection of rows, how many there are, once that is known."""
     row_bytes: int = 0
     """What it reads for each row, apart from those columns."""
-    milestones: "tuple[Streamed, ...]" = ()
-    """Every so many of the recipes that it builds on, earliest first. Running or pickling those
+    milestones: "tuple[LazyColumn[Any], ...]" = ()
+    """Every so many of the columns that it builds on, earliest first. Running or pickling those
     first keeps recursion shallow, however long the chain."""
     steps: int = 0
     """Its distance from the nearest of those."""
 
     def __post_init__(self) -> None:
-        self.kept: Streamed | None = None
-        """A recipe that reads its values back from disk."""
+        self.kept: LazyColumn[T_co] | None = None
+        """The same, read back from disk."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, kept=None)
@@ -173,7 +178,7 @@ class Streamed:
         return {"milestones": self.milestones} | fields
 
     @functools.cached_property
-    def empty(self) -> Any:
+    def empty(self) -> T_co:
         """Its value on no rows, which has its name, type and width."""
         arguments = without_rows((self.milestones, self.arguments))[1]
         if not self.reads_batch:
@@ -182,15 +187,15 @@ class Streamed:
         return self.function(Batch(pl.DataFrame(schema=schema), 0), *arguments)
 
     @property
-    def name(self) -> str:
+    def name(self: "LazyColumn[pl.Series]") -> str:
         return self.empty.name
 
     @property
-    def dtype(self) -> pl.DataType:
+    def dtype(self: "LazyColumn[pl.Series]") -> pl.DataType:
         return self.empty.dtype
 
-    def alias(self, name: str) -> pl.Series:
-        return map_batches(pl.Series.alias, cast(pl.Series, self), name)
+    def alias(self: "LazyColumn[pl.Series]", name: str) -> "MaybeLazy[pl.Series]":
+        return map_batches(pl.Series.alias, self, name)
 
     def remember(self, rows: Indices, values: pl.Series) -> None:
         """Keep some rows' values, so that `gather` needs no pass for them."""
@@ -199,7 +204,7 @@ class Streamed:
             known = pl.concat([self._known, known])
         self._known: pl.DataFrame = known.unique("row").sort("row")
 
-    def gather(self, rows: Indices) -> pl.Series:
+    def gather(self: "LazyColumn[Numbers]", rows: Indices) -> pl.Series:
         if "_known" not in vars(self):
             self.remember(np.empty(0, np.uint32), pl.Series(self.empty))
         unknown = np.setdiff1d(rows, self._known["row"].to_numpy()).astype(np.uint32)
@@ -209,11 +214,47 @@ class Streamed:
         places = np.searchsorted(self._known["row"].to_numpy(), rows)
         return self._known["value"].gather(places).alias(getattr(self.empty, "name", ""))
 
-    def __getitem__(self, rows: Indices) -> Any:
+    def __getitem__(self: "LazyColumn[Numbers]", rows: Indices) -> Any:
         return self.gather(rows).to_numpy()
 
     def __array__(self, *arguments: object, **options: object) -> None:
-        raise TypeError("Streamed values need map_batches, by_batch or loaded.")
+        raise TypeError(_NOT_IN_MEMORY)
+
+    # As a score block.
+
+    @property
+    def end(self: "LazyColumn[_core.ScoreBlock]") -> int:
+        return self.empty.end
+
+    def shifted(self: "LazyColumn[_core.ScoreBlock]", columns: int) -> "Scores":
+        return map_batches(_core.ScoreBlock.shifted, self, columns)
+
+    def combined(self: "LazyColumn[_core.ScoreBlock]", map: Floats) -> "Scores":
+        return map_batches(_core.ScoreBlock.combined, self, map)
+
+    def reweighted(self: "LazyColumn[_core.ScoreBlock]", weights: None) -> "Scores":
+        return map_batches(_core.ScoreBlock.reweighted, self, weights)
+
+    def row_values(self: "LazyColumn[_core.ScoreBlock]", map: Floats) -> Floats:
+        return np.concatenate(list(by_batch(_core.ScoreBlock.row_values, self, map)))
+
+
+MaybeLazy: TypeAlias = T | LazyColumn[T]
+Scores: TypeAlias = MaybeLazy[_core.ScoreBlock]
+# For a function whose result is lazy only if its argument is.
+AnySeries = TypeVar("AnySeries", pl.Series, MaybeLazy[pl.Series])
+AnyRows = TypeVar("AnyRows", Rows, MaybeLazy[Rows])
+
+
+@overload
+def plain(value: LazyColumn[Any]) -> NoReturn: ...
+@overload
+def plain(value: T) -> T: ...
+def plain(value: MaybeLazy[T]) -> T:
+    """A value that must be in memory by now, because it was loaded or is one batch's."""
+    if isinstance(value, LazyColumn):
+        raise TypeError(_NOT_IN_MEMORY)
+    return value
 
 
 def _pick(values: Any, start: int, rows: Indices) -> pl.Series:
@@ -221,120 +262,124 @@ def _pick(values: Any, start: int, rows: Indices) -> pl.Series:
     return pl.Series(values).gather(rows[first:end] - np.uint32(start))
 
 
+class HoldsLazy:
+    """A dataclass or `Frozen` that names the fields in which it may have lazy columns:
+
+        class Codes(HoldsLazy, lazy=("values",)): ...
+
+    A field may have them in a list, a tuple, a dict or another holder. No other is looked at.
+    """
+
+    _lazy_fields: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, lazy: tuple[str, ...] = ()) -> None:
+        cls._lazy_fields += lazy
+
+
+def view_as(kind: type[T], holder: HoldsLazy, **fields: object) -> T:
+    """As a subclass with plain types. It starts with all that the holder has cached."""
+    view = object.__new__(kind)
+    vars(view).update(vars(holder), **fields)
+    return view
+
+
 class Loadable(ABC):
-    """Something with many recipes, which `loaded` should run only when they are asked for."""
+    """Something with many lazy columns, which `loaded` should run only when they are asked for."""
 
     @abstractmethod
     def on_demand(self) -> Any: ...
 
 
-def substitute(value: T, replacement: Callable[[Streamed], Any], loading: bool = False) -> T:
-    """The same structure, with each recipe in it replaced."""
+Replacement: TypeAlias = Callable[[LazyColumn[Any]], Any]
+_HOLDERS = (HoldsLazy, list, tuple, dict)
+
+
+def substitute(value: T, replacement: Replacement, loading: bool = False) -> T:
+    """The same structure, with each lazy column in it replaced."""
     return _visit(value, replacement, loading, {})
 
 
-def _visit(
-    item: Any, replacement: Callable[[Streamed], Any], loading: bool, seen: dict[int, Any]
-) -> Any:
+def _visit(item: Any, replacement: Replacement, loading: bool, seen: dict[int, Any]) -> Any:
     """Not a closure: a recursive one is a cycle, and would keep each batch in memory."""
-    if not _may_hold_recipes(item.__class__):
-        return item
-    if isinstance(item, Streamed):
+    if isinstance(item, LazyColumn):
         return replacement(item)
-    if isinstance(item, Loadable):
-        return item.on_demand() if loading else item
+    if not isinstance(item, _HOLDERS):
+        return item.on_demand() if loading and isinstance(item, Loadable) else item
     if id(item) not in seen:
         parts = _parts(item)
-        visited = {key: _visit(old, replacement, loading, seen) for key, old in parts.items()}
-        changed = {key: new for key, new in visited.items() if new is not parts[key]}
-        seen[id(item)] = _rebuilt(item, changed) if changed else item
+        visited = [_visit(part, replacement, loading, seen) for part in parts]
+        is_same = all(map(operator.is_, parts, visited))
+        seen[id(item)] = item if is_same else _rebuilt(item, visited)
     return seen[id(item)]
 
 
-@functools.cache
-def _may_hold_recipes(kind: Any) -> bool:
-    return issubclass(kind, (Loadable, Frozen, list, tuple, dict)) or dataclasses.is_dataclass(kind)
+def _parts(item: Any) -> Collection[Any]:
+    if isinstance(item, HoldsLazy):
+        return [getattr(item, name) for name in item._lazy_fields]
+    return item.values() if isinstance(item, dict) else item
 
 
-def _parts(item: Any) -> dict[Any, Any]:
+def _rebuilt(item: Any, parts: list[Any]) -> Any:
     if isinstance(item, list | tuple):
-        return dict(enumerate(item))
+        return type(item)(parts)
     if isinstance(item, dict):
-        return item
-    if hasattr(type(item), "__dataclass_fields__"):
-        return {name: getattr(item, name) for name in item.__dataclass_fields__}
-    return vars(item)
+        return dict(zip(item, parts, strict=True))
+    fields = dict(zip(item._lazy_fields, parts, strict=True))
+    return item._with(**fields) if isinstance(item, Frozen) else dataclasses.replace(item, **fields)
 
 
-def _rebuilt(item: Any, changed: dict[Any, Any]) -> Any:
-    if isinstance(item, list | tuple):
-        return type(item)(changed.get(k, old) for k, old in enumerate(item))
-    if isinstance(item, dict):
-        return item | changed
-    return (
-        item._with(**changed) if isinstance(item, Frozen) else dataclasses.replace(item, **changed)
-    )
-
-
-def recipes_in(value: Any) -> list[Streamed]:
+def lazy_columns(value: object) -> list[LazyColumn[Any]]:
     found, waiting, seen = [], [value], set()
     while waiting:
         item = waiting.pop()
-        if _may_hold_recipes(item.__class__) and id(item) not in seen:
+        if isinstance(item, _HOLDERS) and id(item) not in seen:
             seen.add(id(item))
-            if isinstance(item, Streamed):
-                found.append(item)
-            elif not isinstance(item, Loadable):
-                waiting += _parts(item).values()
-    return found
+            waiting += _parts(item)
+        elif isinstance(item, LazyColumn):
+            found.append(item)
+    return list(dict.fromkeys(found))
 
 
-def _columns(recipes: list[Streamed]) -> frozenset[str]:
-    return frozenset().union(*(recipe.columns for recipe in recipes))
+def _columns(inputs: list[LazyColumn[Any]]) -> frozenset[str]:
+    return frozenset().union(*(column.columns for column in inputs))
 
 
-def _milestones(recipes: list[Streamed]) -> tuple[Streamed, ...]:
-    found: dict[Streamed, None] = {}
-    for recipe in recipes:
-        found |= dict.fromkeys(recipe.milestones)
-        if recipe.steps == _STEPS_TO_A_MILESTONE:
-            found[recipe] = None
+def _milestones(inputs: list[LazyColumn[Any]]) -> tuple[LazyColumn[Any], ...]:
+    found: dict[LazyColumn[Any], None] = {}
+    for column in inputs:
+        found |= dict.fromkeys(column.milestones)
+        if column.steps == _STEPS_TO_A_MILESTONE:
+            found[column] = None
     return tuple(found)
 
 
 def without_rows(value: T) -> T:
-    return substitute(value, lambda recipe: recipe.empty)
+    return substitute(value, lambda column: column.empty)
 
 
-def deferred(kind: type[Streamed], function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-    if not (recipes := recipes_in(arguments)):
-        return function(*arguments)
-    recipe = kind(recipes[0].source, function, arguments, _columns(recipes))
-    recipe.milestones = _milestones(recipes)
-    recipe.steps = 1 + max(each.steps % _STEPS_TO_A_MILESTONE for each in recipes)
-    # Mistakes of name and type show here, and not in the middle of a pass.
-    _ = recipe.empty
-    return cast(T, recipe)
-
-
-def map_batches(function: Callable[..., T], *arguments: Any) -> T:
+def map_batches(function: Callable[..., T], *arguments: Any) -> MaybeLazy[T]:
     """Apply a function whose result for a row depends on that row alone."""
-    return deferred(Streamed, function, arguments)
+    if not (inputs := lazy_columns(arguments)):
+        return function(*arguments)
+    column = LazyColumn(inputs[0].source, function, arguments, _columns(inputs))
+    column.milestones = _milestones(inputs)
+    column.steps = 1 + max(each.steps % _STEPS_TO_A_MILESTONE for each in inputs)
+    # Mistakes of name and type show here, and not in the middle of a pass.
+    _ = column.empty
+    return column
 
 
 def by_batch(function: Callable[..., T], *arguments: Any) -> Iterator[T]:
     """Make a pass, yielding the function's summary of each batch in order."""
-    if not (recipes := recipes_in(arguments)):
+    if not (inputs := lazy_columns(arguments)):
         return iter([function(*arguments)])
-    row_bytes = sum(recipe.row_bytes for recipe in recipes)
-    row_bytes += _BYTES_TO_A_MILESTONE * len(_milestones(recipes))
-    return recipes[0].source.run(Task(function, arguments, _columns(recipes), row_bytes))
+    row_bytes = sum(column.row_bytes for column in inputs)
+    row_bytes += _BYTES_TO_A_MILESTONE * len(_milestones(inputs))
+    return inputs[0].source.run(Task(function, arguments, _columns(inputs), row_bytes))
 
 
 def summed(function: Callable[..., T], *arguments: Any) -> T:
-    return functools.reduce(
-        lambda total, part: total + part, by_batch(cast(Any, function), *arguments)
-    )
+    return functools.reduce(operator.add, by_batch(function, *arguments))
 
 
 def check_batches(check: Callable[..., None], *arguments: Any) -> None:
@@ -344,13 +389,13 @@ def check_batches(check: Callable[..., None], *arguments: Any) -> None:
 
 def loaded(value: T) -> T:
     """The same structure in memory, from just the columns that it needs."""
-    if not (recipes := recipes_in(value)):
+    if not (inputs := lazy_columns(value)):
         return value
     batches = {
-        source: Batch(source.load(_columns([r for r in recipes if r.source is source])), 0)
-        for source in {recipe.source for recipe in recipes}
+        source: Batch(source.load(_columns([c for c in inputs if c.source is source])), 0)
+        for source in {column.source for column in inputs}
     }
-    return substitute(value, lambda recipe: batches[recipe.source].value(recipe), loading=True)
+    return substitute(value, lambda column: batches[column.source].value(column), loading=True)
 
 
 def in_memory(analysis: Callable[P, T]) -> Callable[P, T]:

@@ -9,7 +9,14 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed, map_batches, recipes_in
+from surveyfit._data.batches import (
+    HoldsLazy,
+    LazyColumn,
+    MaybeLazy,
+    lazy_columns,
+    map_batches,
+    plain,
+)
 from surveyfit._data.frames import is_borrowable_number
 from surveyfit._data.labels import label as label
 from surveyfit._data.labels import warn_of_lookalikes
@@ -23,45 +30,44 @@ _MOST_LABELS_READ = 5_000
 
 
 @dataclass(frozen=True)
-class Codes:
+class Codes(HoldsLazy, lazy=("values",)):
     """A code below `count` for every row, or `MISSING`. Codes follow the labels' order."""
 
-    values: Indices
+    values: MaybeLazy[Indices]
     count: int
     examples: Indices
     """For each code, a row that has it."""
     has_missing: bool = False
 
     @staticmethod
-    def constant(rows: Rows) -> "Codes":
+    def constant(rows: MaybeLazy[Rows]) -> "Codes":
         """`rows` are all of them."""
         return Codes(map_batches(np.zeros, rows, np.uint32), 1, np.zeros(1, np.uint32))
 
-    def labels_in(self, series: pl.Series) -> pl.Series:
+    def labels_in(self, series: MaybeLazy[pl.Series]) -> pl.Series:
         """A column's value for each code."""
         # Polars plans a query for `gather`, which shows on small data, and not for indexing.
-        in_memory = isinstance(series, pl.Series)
-        return series[self.examples] if in_memory else series.gather(self.examples)
+        rows = self.examples
+        return series[rows] if isinstance(series, pl.Series) else series.gather(rows)
 
-    def check_labels(self, series: pl.Series) -> None:
+    def check_labels(self, series: MaybeLazy[pl.Series]) -> None:
         if isinstance(series.dtype, pl.String | pl.Categorical) and self.count <= _MOST_LABELS_READ:
             warn_of_lookalikes(self.labels_in(series))
 
-    def tally(self, rows: Rows) -> Integers:
+    def tally(self, rows: MaybeLazy[Rows]) -> Integers:
         return self.plan_tally(rows).result()
 
-    def plan_tally(self, rows: Rows) -> Plan[Integers]:
+    def plan_tally(self, rows: MaybeLazy[Rows]) -> Plan[Integers]:
         return summing(_core.tally, self, rows)
 
-    def present(self, rows: Rows) -> Integers:
+    def present(self, rows: MaybeLazy[Rows]) -> Integers:
         """The codes that occur in `rows`."""
         return self.plan_present(rows).result()
 
-    def plan_present(self, rows: Rows) -> Plan[Integers]:
-        given: Any = rows
+    def plan_present(self, rows: MaybeLazy[Rows]) -> Plan[Integers]:
         is_all = (
-            given.count == given.source.height
-            if isinstance(given, Streamed)
+            rows.count == rows.source.height
+            if isinstance(rows, LazyColumn)
             else isinstance(rows, int)
         )
         return (
@@ -74,34 +80,32 @@ class Codes:
             return self
         places = np.zeros(self.count, np.uint32)
         places[present] = np.arange(len(present))
-        return Codes(places.take(self.values, mode="clip"), len(present), places[:0])
+        return Codes(places.take(plain(self.values), mode="clip"), len(present), places[:0])
 
-    def split(self, rows: Rows) -> list[Indices]:
+    def split(self, rows: MaybeLazy[Rows]) -> Sequence[MaybeLazy[Rows]]:
         """The rows with each code."""
-        if recipes_in(rows):
-            each: list[Any] = [
-                map_batches(_rows_with_code, self.values, rows, k) for k in range(self.count)
+        if isinstance(rows, LazyColumn):
+            return [
+                with_count(map_batches(_rows_with_code, self.values, rows, code), count)
+                for code, count in enumerate(self.tally(rows).tolist())
             ]
-            for own, count in zip(each, self.tally(rows).tolist(), strict=True):
-                own.count = count
-            return each
         buckets = _core.bucket(self, rows)
         return np.split(buckets.rows, buckets.starts[1:-1])
 
 
 @dataclass(frozen=True)
-class Categories:
+class Categories(HoldsLazy, lazy=("series", "codes")):
     """A column taken as a factor."""
 
-    series: pl.Series
+    series: MaybeLazy[pl.Series]
     codes: Codes
 
     @staticmethod
-    def of(series: pl.Series) -> "Categories":
+    def of(series: MaybeLazy[pl.Series]) -> "Categories":
         return Categories(series, encode(series))
 
     @staticmethod
-    def of_each(columns: Sequence[pl.Series]) -> list["Categories"]:
+    def of_each(columns: Sequence[MaybeLazy[pl.Series]]) -> list["Categories"]:
         """In one pass."""
         coded = all_of(plan_codes([column]) for column in columns).result()
         for column, codes in zip(columns, coded, strict=True):
@@ -118,6 +122,13 @@ class Categories:
         return self.codes.labels_in(self.series)
 
 
+def with_count(rows: MaybeLazy[Rows], count: int | None) -> MaybeLazy[Rows]:
+    """Tell lazy rows how many they are, which saves a pass."""
+    if isinstance(rows, LazyColumn):
+        rows.count = count
+    return rows
+
+
 def _rows_with_code(values: Indices, rows: Rows, code: int) -> Indices:
     if isinstance(rows, int):
         return (
@@ -128,9 +139,8 @@ def _rows_with_code(values: Indices, rows: Rows, code: int) -> Indices:
     return pl.Series(rows).filter(pl.Series(values)[rows] == code).to_numpy()
 
 
-def encode(series: pl.Series) -> Codes:
-    streamed: Any = series
-    if isinstance(streamed, Streamed):
+def encode(series: MaybeLazy[pl.Series]) -> Codes:
+    if isinstance(series, LazyColumn):
         return plan_codes([series]).result()
     return _codes(_core.encode(_sortable(series)))
 
@@ -143,22 +153,22 @@ def nest(levels: Sequence[Codes]) -> Codes:
     return nested
 
 
-def _encode_together(columns: Sequence[pl.Series]) -> Codes:
+def _encode_together(columns: Sequence[MaybeLazy[pl.Series]]) -> Codes:
     return nest([encode(column) for column in columns])
 
 
-def plan_codes(columns: Sequence[pl.Series]) -> Plan[Codes]:
+def plan_codes(columns: Sequence[MaybeLazy[pl.Series]]) -> Plan[Codes]:
     """For the combinations of the columns' labels."""
-    if not recipes_in(columns):
+    if not lazy_columns(columns):
         return Plan(lambda: _encode_together(columns))
     return Plan(Combinations.codes, Combinations.plan(columns))
 
 
 @dataclass(frozen=True)
-class Combinations:
+class Combinations(HoldsLazy, lazy=("columns",)):
     """The distinct rows of some streamed columns, sorted: a small table to work on in memory."""
 
-    columns: Sequence[pl.Series]
+    columns: Sequence[MaybeLazy[pl.Series]]
     table: list[pl.Series]
     examples: Indices
     has_missing: bool
@@ -167,10 +177,12 @@ class Combinations:
 
     @staticmethod
     def plan(
-        columns: Sequence[pl.Series], summarise: Callable[..., Any] | None = None, *arguments: Any
+        columns: Sequence[MaybeLazy[pl.Series]],
+        summarise: Callable[..., Any] | None = None,
+        *arguments: Any,
     ) -> "Plan[Combinations]":
         """`summarise` gets a batch's own codes and the `arguments`, and gives sums by code."""
-        start = recipes_in(columns)[0].source.start()
+        start = lazy_columns(columns)[0].source.start()
         parts = collecting(_combinations_of_batch, columns, start, summarise, arguments)
         return Plan(lambda parts: Combinations._merged(columns, parts), parts)
 
@@ -180,7 +192,7 @@ class Combinations:
         codes = _encode_together(seen)
         examples = np.concatenate([part.examples for part in parts])[codes.examples]
         sums = np.zeros((codes.count, parts[0].sums.shape[1]))
-        np.add.at(sums, codes.values, np.concatenate([part.sums for part in parts]))
+        np.add.at(sums, plain(codes.values), np.concatenate([part.sums for part in parts]))
         table = [codes.labels_in(each) for each in seen]
         for column, values in zip(columns, table, strict=True):
             column.remember(examples, values)
@@ -218,7 +230,7 @@ def _combinations_of_batch(
 def _codes_among(columns: Sequence[pl.Series], levels: Sequence[pl.Series]) -> Indices:
     """A batch that is given every level codes its rows as the whole table would."""
     completed = [pl.concat(pair) for pair in zip(columns, levels, strict=True)]
-    return _encode_together(completed).values[: len(columns[0])]
+    return plain(_encode_together(completed).values)[: len(columns[0])]
 
 
 def _codes(coding: "_core.Coding") -> Codes:

@@ -4,18 +4,18 @@ import sys
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn, overload
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import Source, by_batch, map_batches, recipes_in
+from surveyfit._data.batches import AnySeries, LazyColumn, MaybeLazy, Source, by_batch, map_batches
 from surveyfit._data.descriptions import describe
 from surveyfit._data.foreign import Orders, from_arrow, from_pandas
-from surveyfit._data.scanned_frame import ScannedFrame
+from surveyfit._data.scanned_frame import Frame, LoadedFrame, ScannedFrame
 from surveyfit._errors import SurveyError, nearest, polars_errors
-from surveyfit._types import Column, Rows
+from surveyfit._types import Column
 
 MOST_ROWS = 2**32 - 2
 # Copying these takes about a millisecond. Larger frames are read where they lie.
@@ -23,14 +23,15 @@ _MOST_CELLS_COPIED = 500_000
 _DECIMAL_CODE = r"^0[0-9]+\.|\.[0-9]*0$"
 
 
-def as_frame(data: Any) -> pl.DataFrame:
+def as_frame(data: Any) -> Frame:
+    frame: Frame
     pandas = sys.modules.get("pandas")
     orders = listed_orders(data)
     with polars_errors("The data could not be loaded"):
         if isinstance(data, pl.DataFrame):
             frame = _detached(data)
         elif isinstance(data, Source | ScannedFrame):
-            frame = cast(pl.DataFrame, ScannedFrame.of(data) if isinstance(data, Source) else data)
+            frame = ScannedFrame.of(data) if isinstance(data, Source) else data
         elif isinstance(data, pl.LazyFrame):
             frame = _detached(data.collect())
         elif pandas is not None and isinstance(data, pandas.DataFrame):
@@ -70,28 +71,26 @@ def own_copy(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def as_loaded_frame(data: Any) -> pl.DataFrame:
-    frame: Any = as_frame(data)
-    return cast(pl.DataFrame, frame.on_demand() if isinstance(frame, ScannedFrame) else frame)
+def as_loaded_frame(data: Any) -> LoadedFrame:
+    frame = as_frame(data)
+    return frame.on_demand() if isinstance(frame, ScannedFrame) else frame
 
 
-def all_rows(frame: Any) -> Rows:
+def all_rows(frame: Frame) -> MaybeLazy[int]:
     return frame.all_rows if isinstance(frame, ScannedFrame) else frame.height
 
 
-def subset(frame: Any, names: Iterable[str]) -> pl.DataFrame:
+def subset(frame: Frame, names: Iterable[str]) -> MaybeLazy[pl.DataFrame]:
     if isinstance(frame, ScannedFrame):
         return frame.subset(names)
     return pick(frame, list(names))
 
 
-def narrowed(frame: Any, names: Collection[str]) -> pl.DataFrame:
+def narrowed(frame: Frame, names: Collection[str]) -> Frame:
     """With no columns but these, and all its rows."""
     kept = [name for name in frame.columns if name in names]
     if isinstance(frame, ScannedFrame):
-        return cast(
-            pl.DataFrame, replace(frame, series={name: frame.series[name] for name in kept})
-        )
+        return replace(frame, series={name: frame.series[name] for name in kept})
     return pick(frame, kept) if kept else pl.DataFrame(height=frame.height)
 
 
@@ -100,7 +99,7 @@ def pick(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
     return frame if frame.columns == names else pl.DataFrame([frame.get_column(n) for n in names])
 
 
-def require_columns(frame: pl.DataFrame, names: Iterable[str], role: str) -> None:
+def require_columns(frame: Frame, names: Iterable[str], role: str) -> None:
     for name in names:
         if name not in frame.columns:
             raise SurveyError(
@@ -109,7 +108,7 @@ def require_columns(frame: pl.DataFrame, names: Iterable[str], role: str) -> Non
 
 
 @contextmanager
-def expression_errors(frame: pl.DataFrame, expressions: Iterable[Any], role: str) -> Iterator[None]:
+def expression_errors(frame: Frame, expressions: Iterable[Any], role: str) -> Iterator[None]:
     """Report a failing expression, with the nearest name if it uses an unknown column."""
     with polars_errors(f"The expression for {role} failed"):
         try:
@@ -122,7 +121,11 @@ def expression_errors(frame: pl.DataFrame, expressions: Iterable[Any], role: str
             raise
 
 
-def evaluate(frame: pl.DataFrame, column: Column, role: str) -> pl.Series:
+@overload
+def evaluate(frame: LoadedFrame, column: Column, role: str) -> pl.Series: ...
+@overload
+def evaluate(frame: Frame, column: Column, role: str) -> MaybeLazy[pl.Series]: ...
+def evaluate(frame: Frame, column: Column, role: str) -> MaybeLazy[pl.Series]:
     """One value for each row of the frame. `role` says in errors what the column is for."""
     if isinstance(column, str):
         require_columns(frame, [column], role)
@@ -131,10 +134,9 @@ def evaluate(frame: pl.DataFrame, column: Column, role: str) -> pl.Series:
         raise SurveyError(
             f"For {role}, give a column name or a Polars expression, not a {type(column).__name__}."
         )
-    scanned: Any = frame
     with expression_errors(frame, [column], role):
-        if isinstance(scanned, ScannedFrame):
-            return map_batches(evaluate, scanned.inputs_of(column), column, role)
+        if isinstance(frame, ScannedFrame):
+            return map_batches(evaluate, frame.inputs_of(column), column, role)
         result = frame.select(column)
     if result.width != 1 or result.height not in (1, frame.height):
         raise SurveyError(
@@ -145,14 +147,18 @@ def evaluate(frame: pl.DataFrame, column: Column, role: str) -> pl.Series:
     return series if result.height == frame.height else series.new_from_index(0, frame.height)
 
 
-def evaluate_described(frame: pl.DataFrame, column: Column, role: str) -> pl.Series:
+@overload
+def evaluate_described(frame: LoadedFrame, column: Column, role: str) -> pl.Series: ...
+@overload
+def evaluate_described(frame: Frame, column: Column, role: str) -> MaybeLazy[pl.Series]: ...
+def evaluate_described(frame: Frame, column: Column, role: str) -> MaybeLazy[pl.Series]:
     """Named for what it computes, for titles and errors. Polars would call log(x) just x."""
     series = evaluate(frame, column, role)
     text = describe(column) if isinstance(column, pl.Expr) else None
     return series if text is None else series.alias(text)
 
 
-def output_name(column: Column, series: pl.Series) -> str:
+def output_name(column: Column, series: MaybeLazy[pl.Series]) -> str:
     """What a table calls the result of `evaluate_described`."""
     name = None if isinstance(column, str) else column.meta.output_name(raise_if_undetermined=False)
     return series.name if name is None else name
@@ -165,7 +171,7 @@ def columns_behind(*given: Any) -> frozenset[str]:
     return frozenset(name for each in roots for name in each if isinstance(name, str))
 
 
-def is_categorical(series: pl.Series) -> bool:
+def is_categorical(series: MaybeLazy[pl.Series]) -> bool:
     return isinstance(series.dtype, pl.String | pl.Boolean | pl.Enum | pl.Categorical)
 
 
@@ -173,11 +179,11 @@ def is_borrowable_number(dtype: pl.DataType) -> bool:
     return dtype.is_numeric() and dtype not in (pl.Decimal, pl.Int128, pl.UInt128, pl.Float16)
 
 
-def numeric(series: pl.Series, role: str) -> pl.Series:
+def numeric(series: AnySeries, role: str) -> AnySeries:
     """The series in a numeric type that the kernels read. Booleans count as 0 and 1."""
     if is_borrowable_number(series.dtype) or series.dtype == pl.Boolean:
         return series
-    if recipes_in(series):
+    if isinstance(series, LazyColumn):
         # The first batch with any values settles it, and gives an error its example.
         next(filter(None, by_batch(_has_numbers, series, role)), None)
         return map_batches(_as_floats, series, role)

@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import summed
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, summed
 from surveyfit._data.coding import Codes, Combinations, plan_codes
 from surveyfit._data.descriptions import describe
 from surveyfit._data.frames import evaluate
 from surveyfit._data.plans import Plan, known
 from surveyfit._data.rows import plan_count
+from surveyfit._data.scanned_frame import Frame
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column, Floats, Integers, Rows
 
@@ -21,21 +22,21 @@ By = Column | Sequence[Column] | None
 
 
 @dataclass(frozen=True)
-class Groups:
-    columns: Sequence[pl.Series]
+class Groups(HoldsLazy, lazy=("columns", "codes")):
+    columns: Sequence[MaybeLazy[pl.Series]]
     codes: Codes | None
     """None without `by`, when all rows are one group."""
     meanings: Sequence[str] = ()
     """Of the columns whose names do not say what was computed."""
 
     @staticmethod
-    def of(frame: pl.DataFrame, by: By) -> "Groups":
+    def of(frame: Frame, by: By) -> "Groups":
         columns = _read_columns(frame, by)
         return Groups._checked(by, columns, plan_codes(columns).result() if columns else None)
 
     @staticmethod
     def with_sums(
-        frame: pl.DataFrame, by: By, summarise: Callable[..., Floats], *arguments: Any
+        frame: Frame, by: By, summarise: Callable[..., Floats], *arguments: Any
     ) -> tuple["Groups", Floats]:
         """Find streamed groups, and sum over each, in the same pass.
 
@@ -47,7 +48,7 @@ class Groups:
         return Groups._checked(by, columns, found.codes()), found.sums
 
     @staticmethod
-    def _checked(by: By, columns: list[pl.Series], codes: Codes | None) -> "Groups":
+    def _checked(by: By, columns: list[MaybeLazy[pl.Series]], codes: Codes | None) -> "Groups":
         if codes is not None and codes.count == 0:
             raise SurveyError(
                 f"The domain is empty: no row has all of {[column.name for column in columns]}. "
@@ -77,18 +78,18 @@ class Groups:
     def coded(self) -> list[Codes]:
         return [] if self.codes is None else [self.codes]
 
-    def present(self, rows: Rows) -> Integers:
+    def present(self, rows: MaybeLazy[Rows]) -> Integers:
         return self.plan_present(rows).result()
 
-    def plan_present(self, rows: Rows) -> Plan[Integers]:
+    def plan_present(self, rows: MaybeLazy[Rows]) -> Plan[Integers]:
         return known(np.zeros(1, np.int64)) if self.codes is None else self.codes.plan_present(rows)
 
-    def plan_tally(self, rows: Rows) -> Plan[Integers]:
+    def plan_tally(self, rows: MaybeLazy[Rows]) -> Plan[Integers]:
         if self.codes is None:
             return Plan(np.atleast_1d, plan_count(rows))
         return self.codes.plan_tally(rows)
 
-    def split(self, rows: Rows) -> Sequence[Rows]:
+    def split(self, rows: MaybeLazy[Rows]) -> Sequence[MaybeLazy[Rows]]:
         return [rows] if self.codes is None else self.codes.split(rows)
 
     def keys(self, groups: Integers, taken: Collection[str] = ()) -> list[pl.Series]:
@@ -108,7 +109,7 @@ class Groups:
 UNGROUPED = Groups((), None)
 
 
-def _read_columns(frame: pl.DataFrame, by: By) -> list[pl.Series]:
+def _read_columns(frame: Frame, by: By) -> list[MaybeLazy[pl.Series]]:
     columns = [evaluate(frame, column, "by") for column in as_list(by)]
     names = [column.name for column in columns]
     for name in names:

@@ -1,4 +1,4 @@
-"""Recipes' values on disk, for a solver whose dozens of passes would each compute them again."""
+"""Lazy columns' values on disk, for a solver whose many passes would each compute them again."""
 
 import mmap
 from typing import Any, TypeVar
@@ -6,7 +6,16 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import Batch, Streamed, by_batch, map_batches, recipes_in, substitute
+from surveyfit._data.batches import (
+    Batch,
+    LazyColumn,
+    MaybeLazy,
+    check_batches,
+    lazy_columns,
+    map_batches,
+    substitute,
+)
+from surveyfit._data.coding import with_count
 from surveyfit._data.private import PrivateFolder, has_room_for, writing_temporary_files
 from surveyfit._data.rows import indexer, rows_where
 from surveyfit._types import Flags, Rows
@@ -16,26 +25,22 @@ T = TypeVar("T")
 _BYTES_WIDENED_AT_ONCE = 1 << 22
 
 
-def kept(columns: T, rows: Rows) -> tuple[T, Rows]:
+def kept(columns: T, rows: LazyColumn[Rows]) -> tuple[T, MaybeLazy[Rows]]:
     """The same, read from a private folder where that is possible. Only kernels may use them.
 
-    Each recipe in `columns` has a number for every row. It is computed once, however many models
-    keep it, and the files go when the recipes do.
+    Each lazy column in `columns` has a number for every row. It is computed once, however many
+    models keep it, and the files go when the columns do.
     """
-    selection: Any = rows
-    source = selection.source
-    flags = (
-        map_batches(_flags, rows, source.all_rows()) if selection.count != source.height else None
-    )
-    new = [each for each in recipes_in((columns, flags)) if each.kept is None]
+    source = rows.source
+    flags = map_batches(_flags, rows, source.all_rows()) if rows.count != source.height else None
+    new = [each for each in lazy_columns((columns, flags)) if each.kept is None]
     if not (source.is_local and has_room_for(8 * source.height * len(new))):
         return columns, rows
     if new:
         _write(new)
-    columns, flags = substitute((columns, flags), lambda recipe: recipe.kept or recipe)
-    own: Any = source.all_rows() if flags is None else map_batches(rows_where, flags)
-    own.count = selection.count
-    return columns, own
+    columns, flags = substitute((columns, flags), lambda each: each.kept or each)
+    own = source.all_rows() if flags is None else map_batches(rows_where, flags)
+    return columns, with_count(own, rows.count)
 
 
 def _flags(rows: Rows, height: int) -> Flags:
@@ -86,14 +91,13 @@ def _as_array(values: Any) -> Any:
     return (values.cast(pl.UInt8) if values.dtype == pl.Boolean else values).to_numpy()
 
 
-def _write(recipes: list[Streamed]) -> None:
-    source, folder = recipes[0].source, PrivateFolder()
-    columns = [_Column(folder, str(k), r.empty) for k, r in enumerate(recipes)]
-    for _ in by_batch(_append_all, columns, recipes):
-        pass
-    for recipe, column in zip(recipes, columns, strict=True):
-        width = column.dtype.itemsize
-        recipe.kept = Streamed(source, column.read, (), frozenset(), True, row_bytes=width)
+def _write(columns: list[LazyColumn[Any]]) -> None:
+    source, folder = columns[0].source, PrivateFolder()
+    files = [_Column(folder, str(k), each.empty) for k, each in enumerate(columns)]
+    check_batches(_append_all, files, columns)
+    for column, file in zip(columns, files, strict=True):
+        width = file.dtype.itemsize
+        column.kept = LazyColumn(source, file.read, (), frozenset(), True, row_bytes=width)
 
 
 def _append_all(columns: list[_Column], values: list[Any]) -> None:

@@ -11,7 +11,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
-from surveyfit._data.batches import by_batch, recipes_in
+from surveyfit._data.batches import by_batch, lazy_columns
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ class _Fold(Plan[T]):
     ) -> None:
         super().__init__(summarise)
         self.summarise, self.arguments, self.start = summarise, arguments, start
-        self._merge, self._is_streamed = merge, bool(recipes_in(arguments))
+        self._merge, self._is_streamed = merge, bool(lazy_columns(arguments))
 
     def result(self) -> T:
         share_pass(self)

@@ -1,35 +1,32 @@
 """Selections of rows."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed, by_batch, map_batches, recipes_in
+from surveyfit._data.batches import AnyRows, LazyColumn, MaybeLazy, by_batch, map_batches, plain
 from surveyfit._data.coding import MISSING, Codes
 from surveyfit._data.plans import Plan, all_of, known, summing
 from surveyfit._errors import SurveyError, counted
 from surveyfit._types import Flags, Floats, Indices, Numbers, Rows
 
 
-def count_rows(rows: Rows) -> int:
-    streamed: Any = rows
-    if isinstance(streamed, Streamed):
+def count_rows(rows: MaybeLazy[Rows]) -> int:
+    if isinstance(rows, LazyColumn):
         return plan_count(rows).result()
     return rows if isinstance(rows, int) else len(rows)
 
 
-def plan_count(rows: Rows) -> Plan[int]:
-    streamed: Any = rows
-    if not isinstance(streamed, Streamed):
+def plan_count(rows: MaybeLazy[Rows]) -> Plan[int]:
+    if not isinstance(rows, LazyColumn):
         return known(count_rows(rows))
-    if streamed.count is not None:
-        return known(streamed.count)
+    if rows.count is not None:
+        return known(rows.count)
 
     def remembered(count: int) -> int:
-        streamed.count = count
+        rows.count = count
         return count
 
     return Plan(remembered, summing(count_rows, rows))
@@ -53,9 +50,9 @@ def rows_where(flags: Flags) -> Rows:
     return len(flags) if flags.all() else np.flatnonzero(flags).astype(np.uint32)
 
 
-def take(values: Numbers, rows: Rows) -> Floats:
-    """The values in some rows, with NaN for missing. Streamed ones are loaded."""
-    if recipes_in(values):
+def take(values: MaybeLazy[Numbers], rows: MaybeLazy[Rows]) -> Floats:
+    """The values in some rows, with NaN for missing. Lazy ones are loaded."""
+    if isinstance(values, LazyColumn) or isinstance(rows, LazyColumn):
         return np.concatenate(list(by_batch(take, values, rows)))
     if isinstance(values, pl.Series):
         picked = values if isinstance(rows, int) else values.gather(rows)
@@ -63,19 +60,22 @@ def take(values: Numbers, rows: Rows) -> Floats:
     return values[indexer(rows)]
 
 
-def complete_rows(rows: Rows, numbers: Sequence[pl.Series], codes: Sequence[Codes] = ()) -> Rows:
+def complete_rows(
+    rows: AnyRows, numbers: Sequence[MaybeLazy[pl.Series]], codes: Sequence[Codes] = ()
+) -> AnyRows:
     """The rows with no missing value. An infinite value among them is an error."""
     codes = [each for each in codes if each.has_missing]
-    if recipes_in(rows):
+    if isinstance(rows, LazyColumn):
         complete = map_batches(complete_rows, rows, numbers, codes)
         before, after = all_of([plan_count(rows), plan_count(complete)]).result()
         # Where nothing is missing, later passes need not look again.
         return rows if after == before else complete
-    found = _core.screen(rows, numbers, codes)
+    columns = [plain(each) for each in numbers]
+    found = _core.screen(rows, columns, codes)
     if found.infinite is not None:
         position, row = found.infinite
         raise SurveyError(
-            f"{numbers[position].name!r} is {numbers[position][row]} in row {row}. "
+            f"{columns[position].name!r} is {columns[position][row]} in row {row}. "
             "Recode infinite values, set them to null, or filter those rows out."
         )
     return rows if found.complete is None else found.complete
@@ -105,7 +105,7 @@ def require_known(column: pl.Series, rows: Rows, role: str, codes: Codes | None 
             return
         missing = np.isnan(take(column, rows))
     elif codes.has_missing:
-        missing = codes.values[indexer(rows)] == MISSING
+        missing = plain(codes.values)[indexer(rows)] == MISSING
     else:
         return
     remedy = "Impute it, make missing a level of its own, or filter the design to the other rows."

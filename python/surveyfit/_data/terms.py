@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, plain
 from surveyfit._data.coding import Codes
 from surveyfit._types import Floats, Indices, Integers, Numbers, Rows
 
@@ -13,7 +14,7 @@ MOST_COEFFICIENTS = 5_000
 
 
 @dataclass(frozen=True)
-class KernelFactor:
+class KernelFactor(HoldsLazy, lazy=("codes",)):
     codes: Codes
     level_of_code: Indices | None
     """None if the codes are the levels' places."""
@@ -34,7 +35,7 @@ class KernelFactor:
             if self.level_of_code is None
             else self.level_of_code
         )
-        return known.take(self.codes.values, mode="clip")
+        return known.take(plain(self.codes.values), mode="clip")
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,8 @@ class KernelTerm:
 
 
 @dataclass(frozen=True)
-class KernelTerms:
-    numbers: list[Numbers]
+class KernelTerms(HoldsLazy, lazy=("numbers", "factors")):
+    numbers: list[MaybeLazy[Numbers]]
     factors: list[KernelFactor]
     terms: tuple[KernelTerm, ...]
 
@@ -73,15 +74,15 @@ class KernelTerms:
         intercept = KernelTerm([], [], np.zeros(1, np.int64))
         return KernelTerms(self.numbers, self.factors, (intercept, *moved))
 
-    def times(self, column: Numbers) -> "KernelTerms":
+    def times(self, column: MaybeLazy[Numbers]) -> "KernelTerms":
         """With each row multiplied by its value in the column."""
         products = (replace(t, numbers=[*t.numbers, len(self.numbers)]) for t in self.terms)
         return KernelTerms([*self.numbers, column], self.factors, tuple(products))
 
     @staticmethod
-    def side_by_side(parts: Sequence[Numbers | KernelFactor]) -> "KernelTerms":
+    def side_by_side(parts: Sequence[MaybeLazy[Numbers] | KernelFactor]) -> "KernelTerms":
         """A column for each number and for every level of each factor, with no intercept."""
-        numbers: list[Numbers] = []
+        numbers: list[MaybeLazy[Numbers]] = []
         factors: list[KernelFactor] = []
         terms, width = [], 0
         for part in parts:
@@ -108,7 +109,7 @@ class _Combinations:
 
 
 @dataclass(frozen=True)
-class KernelMatrix:
+class KernelMatrix(HoldsLazy, lazy=("terms",)):
     terms: KernelTerms
     basis: "_core.Basis | None" = None
     """None for the terms' own columns."""
@@ -116,7 +117,7 @@ class KernelMatrix:
     @staticmethod
     def sum_of(products: Sequence[tuple[KernelTerms, Floats]]) -> "KernelMatrix":
         """Σ XB, for terms X and matrices B. The kernels work it out a few rows at a time."""
-        numbers: list[Numbers] = []
+        numbers: list[MaybeLazy[Numbers]] = []
         factors: list[KernelFactor] = []
         terms, width = [], 0
         for own, matrix in products:

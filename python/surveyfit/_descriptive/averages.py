@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from surveyfit._data.batches import MaybeLazy
 from surveyfit._data.plans import Plan, folding
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._engine.statistics.summary import Summary, Tabulation
@@ -19,7 +20,7 @@ _SAME_SPREAD = 1e-9
 _ROUNDING_NEAR_1 = 1e-15
 
 
-def plan_within_0_and_1(column: pl.Series) -> Plan[bool]:
+def plan_within_0_and_1(column: MaybeLazy[pl.Series]) -> Plan[bool]:
     return folding(operator.and_, _is_within_0_and_1, column)
 
 

@@ -1,8 +1,11 @@
 """Totals, means, ratios and variances."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
+from surveyfit._data.batches import MaybeLazy
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, all_of
@@ -81,7 +84,7 @@ class Variance(OfTotals):
     The second term puts each replicate's squares about its own mean.
     """
 
-    def __init__(self, y: pl.Series) -> None:
+    def __init__(self, y: MaybeLazy[pl.Series]) -> None:
         super().__init__(y.name, [Measure("deviation", y), Measure("squared_deviation", y), ONE])
 
     def value(self, totals: Floats, sizes: Integers) -> Floats:
@@ -96,7 +99,7 @@ class Variance(OfTotals):
         return Influence.of_ratios(self.measures[1:], totals[:, 1:], factors)
 
 
-def _plan_spread(means: Sums, y: pl.Series) -> Plan[Floats]:
+def _plan_spread(means: Sums, y: MaybeLazy[pl.Series]) -> Plan[Floats]:
     """The weighted mean squared deviation in each group."""
 
     def spread(squares: Floats) -> Floats:
@@ -108,5 +111,5 @@ def _plan_spread(means: Sums, y: pl.Series) -> Plan[Floats]:
     return Plan(spread, plan_totals(means.sample, [squares]))
 
 
-def _title(what: str, columns: list[pl.Series]) -> str:
+def _title(what: str, columns: Sequence[MaybeLazy[pl.Series]]) -> str:
     return f"{what} of {listing(column.name for column in columns)}"

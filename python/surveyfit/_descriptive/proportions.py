@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import MaybeLazy, map_batches
 from surveyfit._data.coding import Categories, Codes, labels
 from surveyfit._data.groups import By
 from surveyfit._data.measures import Measure
@@ -85,7 +85,7 @@ def _levels(factor: Categories, counts_missing: bool) -> tuple[Codes, pl.Series]
     return replace(codes, count=codes.count + 1), levels.extend_constant(None, 1)
 
 
-def _declares_levels(column: pl.Series) -> bool:
+def _declares_levels(column: MaybeLazy[pl.Series]) -> bool:
     return isinstance(column.dtype, pl.Enum) and len(column.dtype.categories) > 0
 
 

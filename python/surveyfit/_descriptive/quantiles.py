@@ -9,10 +9,10 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import Measure
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.variance import standard_errors
@@ -63,7 +63,7 @@ def quantile(
     one_of("rule", rule, get_args(Rule))
     one_of("interval", interval, get_args(QuantileInterval))
     wanted = read_quantiles(quantiles)
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     columns, groups = read_numbers(sample, y), Groups.of(sample.data, by)
     count = groups.count * len(wanted) * len(columns)
     require_room([count, NUMBERS_PER_ESTIMATE], f"A table of {count:,} quantiles")
@@ -71,7 +71,9 @@ def quantile(
     distributions, shares = [], []
     for column in columns:
         own = with_known(replace(sample, groups=groups), [Measure("value", column)])
-        distributions.append(_core.distributions(column, own.weights, own.rows, groups.codes))
+        distributions.append(
+            _core.distributions(column, sample.weights, plain(own.rows), groups.codes)
+        )
         estimates = _core.invert_distributions(distributions[-1], asked, rule)
         below = [Measure("at_most", column, limits.copy()) for limits in estimates.T]
         shares.append(Sums.plan(own, Ratio(column.name, below)).result())

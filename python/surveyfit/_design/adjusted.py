@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import plain
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.phases import SquaredTotals, omitted_shares
 from surveyfit._design.products import Products
@@ -120,6 +121,6 @@ class AdjustedScores:
         self.responses.append(SquaredTotals.of_rows(scales).products(residuals, self.leading))
         if (second := design._second_phase) is not None and place < second.step:
             # Those squares also hold some of the second phase's variance, which is counted already.
-            unselected = 1 - second.fractions[second.strata.values]
+            unselected = 1 - second.fractions[plain(second.strata.values)]
             counted = SquaredTotals.of_rows(scales * unselected, -1)
             self.responses.append(counted.products(self.subsampled, self.leading))

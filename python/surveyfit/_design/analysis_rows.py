@@ -9,12 +9,14 @@ from typing import Self, TypeVar
 import numpy as np
 import polars as pl
 
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, plain, view_as
 from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.foreign import Orders
 from surveyfit._data.frames import evaluate_described, numeric
 from surveyfit._data.groups import UNGROUPED, By, Groups
 from surveyfit._data.plans import Plan
 from surveyfit._data.rows import complete_rows, count_rows
+from surveyfit._data.scanned_frame import Frame, LoadedFrame, ScannedFrame
 from surveyfit._design.base import BaseDesign, RowCounts, require_design
 from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
@@ -25,22 +27,24 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class AnalysisRows:
+class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
     design: BaseDesign
-    rows: Rows
+    rows: MaybeLazy[Rows]
     """They may include some that have weight only in replicates."""
     groups: Groups = UNGROUPED
 
-    @staticmethod
-    def of(design: BaseDesign) -> "AnalysisRows":
+    @classmethod
+    def of(cls, design: BaseDesign) -> Self:
         """The weighted rows of the design's domain."""
         require_design(design)
-        return AnalysisRows(design, design._rows)
+        return cls(design, design._rows)
 
-    def at(self, rows: Rows) -> "AnalysisRows":
-        return AnalysisRows(self.design, rows)
+    def at(self, rows: MaybeLazy[Rows]) -> Self:
+        return type(self)(self.design, rows)
 
-    def complete(self, variables: Sequence[pl.Series | Categories], by: By = None) -> Self:
+    def complete(
+        self, variables: Sequence[MaybeLazy[pl.Series] | Categories], by: By = None
+    ) -> Self:
         """The rows on which the variables and the groups are known. There must be some."""
         groups = Groups.of(self.data, by)
         numbers = [each for each in variables if not isinstance(each, Categories)]
@@ -58,6 +62,11 @@ class AnalysisRows:
             )
             raise SurveyError(f"The domain is empty: no rows are left ({counts}). {remedy}.")
 
+    @property
+    def loaded(self) -> "LoadedRows":
+        """For an analysis that has loaded its columns."""
+        return view_as(LoadedRows, self, rows=plain(self.rows))
+
     def about_model(self, notes: Notes) -> Self:
         """For estimators of a model's parameter, which a census would not pin down."""
         return replace(self, design=self.design._about_model(notes))
@@ -65,11 +74,11 @@ class AnalysisRows:
     # The data. Columns and weights have a value for every row of it, not just for `rows`.
 
     @property
-    def data(self) -> pl.DataFrame:
+    def data(self) -> Frame:
         return self.design._data
 
     @property
-    def weights(self) -> Floats:
+    def weights(self) -> MaybeLazy[Floats]:
         return self.design._weights
 
     @property
@@ -84,19 +93,19 @@ class AnalysisRows:
     def listed_orders(self) -> Orders:
         return self.design._listed_orders
 
-    def numbers(self, column: Column, role: str) -> pl.Series:
+    def numbers(self, column: Column, role: str) -> MaybeLazy[pl.Series]:
         """Named for what it computes. `role` says in errors what it is for."""
         return numeric(evaluate_described(self.data, column, role), role)
 
     # The rows.
 
     @cached_property
-    def weighted(self) -> Rows:
+    def weighted(self) -> MaybeLazy[Rows]:
         """Those of `rows` that have a main weight."""
         return self.design._with_main_weight(self.rows)
 
     @property
-    def whole_domain(self) -> Rows:
+    def whole_domain(self) -> MaybeLazy[Rows]:
         """With its incomplete and weightless rows."""
         return self.design._domain_rows
 
@@ -154,11 +163,11 @@ class AnalysisRows:
     def is_census(self) -> bool:
         return self.knows_psus and not any(s.corrections.any() for s in self.design._stages)
 
-    def each(self, estimate: Callable[[Rows], T], notes: Notes) -> dict[int, T | None]:
-        return self.each_with_cautions(lambda _, rows: (estimate(rows), []), notes)
+    def each(self, estimate: Callable[[Self], T], notes: Notes) -> dict[int, T | None]:
+        return self.each_with_cautions(lambda _, group: (estimate(group), []), notes)
 
     def each_with_cautions(
-        self, estimate: Callable[[int, Rows], tuple[T, list[str]]], notes: Notes
+        self, estimate: Callable[[int, Self], tuple[T, list[str]]], notes: Notes
     ) -> dict[int, T | None]:
         """One group's failure leaves the others standing, unless they all fail."""
         design, groups, rows = self.design, self.groups, self.groups.split(self.rows)
@@ -167,9 +176,9 @@ class AnalysisRows:
         failures = []
         for group in groups.present(design._rows).tolist():
             try:
-                if count_rows(design._with_main_weight(rows[group])) == 0:
+                if count_rows((own := self.at(rows[group])).weighted) == 0:
                     raise SurveyError("Every row has a missing value.")
-                results[group], messages = estimate(group, rows[group])
+                results[group], messages = estimate(group, own)
             except SurveyError as error:
                 failures.append(error)
                 results[group], messages = None, [f"No fit, so its rows are null. {error}"]
@@ -183,3 +192,33 @@ class AnalysisRows:
                 f"In {listing(f'({name})' for name in names)}: {message}" if names else message
             )
         return results
+
+
+@dataclass(frozen=True)
+class LoadedRows(AnalysisRows):
+    """Of a design in memory, as `in_memory` gives it. Nothing that it hands out is lazy."""
+
+    rows: Rows
+
+    def __post_init__(self) -> None:
+        plain(self.rows)
+
+    @property
+    def data(self) -> LoadedFrame:
+        data = self.design._data
+        return data.on_demand() if isinstance(data, ScannedFrame) else data
+
+    @property
+    def weights(self) -> Floats:
+        return plain(self.design._weights)
+
+    def numbers(self, column: Column, role: str) -> pl.Series:
+        return plain(super().numbers(column, role))
+
+    @cached_property
+    def weighted(self) -> Rows:
+        return plain(self.design._with_main_weight(self.rows))
+
+    @property
+    def whole_domain(self) -> Rows:
+        return plain(self.design._domain_rows)

@@ -10,7 +10,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list, number
-from surveyfit._data.batches import in_memory, map_batches
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, in_memory, map_batches, plain
 from surveyfit._data.foreign import Orders
 from surveyfit._data.frames import (
     all_rows,
@@ -23,6 +23,7 @@ from surveyfit._data.frames import (
 )
 from surveyfit._data.plans import Plan, known, summing
 from surveyfit._data.rows import in_all_rows, indexer, plan_count, rows_where, take
+from surveyfit._data.scanned_frame import Frame
 from surveyfit._design.coverage import plan_coverage
 from surveyfit._design.lonely import LonelyRule
 from surveyfit._design.phases import SecondPhase
@@ -54,9 +55,23 @@ class RowCounts:
         return f"{self.used:,} used; left out: {left_out or 'none'}"
 
 
-class BaseDesign(Frozen):
-    _data: pl.DataFrame
-    _weights: Floats
+class BaseDesign(
+    Frozen,
+    HoldsLazy,
+    lazy=(
+        "_weights",
+        "_domain",
+        "_weighted",
+        "_rows",
+        "_data",
+        "_stages",
+        "_replicates",
+        "_steps",
+        "_second_phase",
+    ),
+):
+    _data: Frame
+    _weights: MaybeLazy[Floats]
     _weights_name: str | None
     _weights_description: str | None
     _has_weightless_rows: bool
@@ -70,10 +85,10 @@ class BaseDesign(Frozen):
     _second_phase: SecondPhase | None = None
     """For linearised variances."""
     _stated_df: float | None = None
-    _domain: Flags | None = None
-    _weighted: Flags | None = None
+    _domain: MaybeLazy[Flags] | None = None
+    _weighted: MaybeLazy[Flags] | None = None
     """The rows with any weight, main or replicate; None for all."""
-    _rows: Rows
+    _rows: MaybeLazy[Rows]
     """The weighted rows of the domain."""
 
     def filter(self, *conditions: Column) -> Self:
@@ -109,8 +124,8 @@ class BaseDesign(Frozen):
     @in_memory
     def weights(self) -> pl.Series:
         """The main weight of every row of the data, with zero outside the domain."""
-        inside = True if self._domain is None else self._domain
-        return self._with(_weights=np.where(inside, self._weights, 0.0))._weight_column
+        inside = True if self._domain is None else plain(self._domain)
+        return self._with(_weights=np.where(inside, plain(self._weights), 0.0))._weight_column
 
     @in_memory
     def replicate_weights(self, *, prefix: str = "repw") -> pl.DataFrame:
@@ -125,7 +140,7 @@ class BaseDesign(Frozen):
             ...     method="custom", scale=replicated.replicate_scales,
             ... )
         """
-        replicates, rows, height = self._require_replicates(), self._rows, self._data.height
+        replicates, rows, height = self._require_replicates(), plain(self._rows), self._data.height
         if not isinstance(prefix, str):
             raise SurveyError(f"prefix={prefix!r} must be text, such as 'repw'.")
         require_room(
@@ -179,7 +194,7 @@ class BaseDesign(Frozen):
 
     @property
     def _weight_column(self) -> pl.Series:
-        return pl.Series(self._weights_name or "weight", self._weights)
+        return pl.Series(self._weights_name or "weight", plain(self._weights))
 
     @property
     def _is_clustered(self) -> bool:
@@ -239,7 +254,7 @@ class BaseDesign(Frozen):
         orders = {name: each for name, each in self._listed_orders.items() if name in columns}
         return self._with(_data=narrowed(self._data, columns), _listed_orders=orders)
 
-    def _weighted_rows(self) -> Rows:
+    def _weighted_rows(self) -> MaybeLazy[Rows]:
         masks = [mask for mask in (self._domain, self._weighted) if mask is not None]
         return map_batches(_rows_in_all, *masks) if masks else all_rows(self._data)
 
@@ -259,16 +274,16 @@ class BaseDesign(Frozen):
         return self._with(_stages=stages, _second_phase=second and second.after(stages))
 
     @property
-    def _domain_rows(self) -> Rows:
+    def _domain_rows(self) -> MaybeLazy[Rows]:
         return (
             all_rows(self._data) if self._domain is None else map_batches(rows_where, self._domain)
         )
 
-    def _with_main_weight(self, rows: Rows) -> Rows:
+    def _with_main_weight(self, rows: MaybeLazy[Rows]) -> MaybeLazy[Rows]:
         """Leave out the rows that have weight only in some replicate, or had before a step."""
         return map_batches(_with_weight, self._weights, rows) if self._has_weightless_rows else rows
 
-    def _plan_count(self, complete: Rows) -> Plan[RowCounts]:
+    def _plan_count(self, complete: MaybeLazy[Rows]) -> Plan[RowCounts]:
         """Account for every row, given those of `_rows` that an analysis can use."""
 
         def counts(inside: int, weighted: int, with_values: int, used: int) -> RowCounts:
@@ -311,7 +326,7 @@ def require_design(design: object) -> None:
 
 
 def refuse_negative_weights(design: BaseDesign, rows: Rows) -> None:
-    if (lowest := _core.column_range(design._weights, rows).min) < 0:
+    if (lowest := _core.column_range(plain(design._weights), rows).min) < 0:
         raise SurveyError(
             f"Some weights are negative, down to {lowest:.4g}, and this method needs positive "
             "ones. Calibrate with bounds, or by raking."

@@ -9,7 +9,7 @@ effective number of PSUs, and it needs no PSU labels on a design that has only r
 import numpy as np
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import map_batches, recipes_in
+from surveyfit._data.batches import LazyColumn, MaybeLazy, map_batches
 from surveyfit._data.coding import Codes
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, summing
@@ -27,9 +27,11 @@ ROUNDING = 1e-6
 _SCREENED_ROWS = 1_000
 
 
-def plan_effective_psus(design: BaseDesign, rows: Rows, groups: Codes | None) -> Plan[Floats]:
+def plan_effective_psus(
+    design: BaseDesign, rows: MaybeLazy[Rows], groups: Codes | None
+) -> Plan[Floats]:
     """For each group; NaN for one without weight."""
-    score_block = _kernels.group_scores(groups, [ONE], None, rows, design._weights)
+    score_block = map_batches(_core.group_scores, groups, [ONE], None, rows, design._weights)
     sizes = summing(_core.cell_totals, [score_block])
     if not design._stages:
         replicates = design._replicates
@@ -41,11 +43,11 @@ def plan_effective_psus(design: BaseDesign, rows: Rows, groups: Codes | None) ->
 
 
 def effective_psus(
-    design: BaseDesign, rows: Rows, groups: Codes | None, wanted: Flags, fewest_rows: int
+    design: BaseDesign, rows: MaybeLazy[Rows], groups: Codes | None, wanted: Flags, fewest_rows: int
 ) -> Floats:
     """The same, but infinite where a sample of the rows shows that the `wanted` groups, which
     have `fewest_rows` or more, have enough."""
-    if (step := fewest_rows // _SCREENED_ROWS) > 1 and not recipes_in(rows):
+    if (step := fewest_rows // _SCREENED_ROWS) > 1 and not isinstance(rows, LazyColumn):
         rough = plan_effective_psus(design, every_nth(rows, step), groups).result()
         if (rough[wanted] > ENOUGH_PSUS).all():
             return np.full(len(wanted), np.inf)
@@ -61,7 +63,7 @@ def _from_variances(sizes: Floats, variances: Floats) -> Floats:
         return sizes**2 / np.maximum(variances, 0)
 
 
-def moved_together(design: BaseDesign, rows: Rows, groups: Codes | None) -> Flags:
+def moved_together(design: BaseDesign, rows: MaybeLazy[Rows], groups: Codes | None) -> Flags:
     """Groups whose rows all have one factor in each replicate, as the rows of a PSU do.
 
     No replicate then moves the mean of any variable, so an arbitrary one serves as the test.
@@ -69,7 +71,7 @@ def moved_together(design: BaseDesign, rows: Rows, groups: Codes | None) -> Flag
     replicates = design._replicates
     assert replicates is not None
     measures = [ONE, Measure("value", map_batches(_probe, design._weights))]
-    score_blocks = [_kernels.group_scores(groups, measures, None, rows, design._weights)]
+    score_blocks = [map_batches(_core.group_scores, groups, measures, None, rows, design._weights)]
     totals = np.vstack([_kernels.cell_totals(score_blocks), replicates.totals(score_blocks)])
     sizes, sums = totals[:, ::2], totals[:, 1::2]
     means = sums / np.where(sizes == 0, np.nan, sizes)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from surveyfit import _core
-from surveyfit._data.batches import Streamed
+from surveyfit._data.batches import LazyColumn, MaybeLazy, plain
 from surveyfit._data.coding import Codes, nest
 from surveyfit._data.plans import Plan, folding
 from surveyfit._data.rows import plan_count
@@ -14,10 +14,12 @@ from surveyfit._design.stages import Stage
 from surveyfit._types import Integers, Rows
 
 
-def plan_coverage(stage: Stage, rows: Rows, groups: Codes | None) -> Plan["_core.Coverage"]:
+def plan_coverage(
+    stage: Stage, rows: MaybeLazy[Rows], groups: Codes | None
+) -> Plan["_core.Coverage"]:
     cells = stage.row_strata or stage.units
-    if not isinstance(cells.values, Streamed):
-        return Plan(lambda: _core.coverage(stage, rows, groups))
+    if not isinstance(cells.values, LazyColumn):
+        return Plan(lambda: _core.coverage(stage, plain(rows), groups))
     pairs: Plan[Integers] = folding(np.union1d, _pairs, cells, rows, groups)
     sizes = Plan(np.atleast_1d, plan_count(rows)) if groups is None else groups.plan_tally(rows)
     return Plan(partial(_coverage_of_pairs, stage, groups), pairs, sizes)
@@ -50,4 +52,7 @@ def _pairs(cells: Codes, rows: Rows, groups: Codes | None) -> Integers:
         return np.flatnonzero(_core.tally(cells, rows))
     pairs = nest([groups, cells])
     examples = pairs.examples[np.flatnonzero(_core.tally(pairs, rows))]
-    return groups.values[examples].astype(np.int64) * cells.count + cells.values[examples]
+    return (
+        plain(groups.values)[examples].astype(np.int64) * cells.count
+        + plain(cells.values)[examples]
+    )

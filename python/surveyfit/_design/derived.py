@@ -3,8 +3,7 @@
 from collections.abc import Set
 from typing import TypeVar
 
-import polars as pl
-
+from surveyfit._data.scanned_frame import Frame
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.later_phases import with_all_steps
 from surveyfit._design.phases import omitted_shares
@@ -38,6 +37,6 @@ def with_design_columns(design: AnyDesign, names: Set[str]) -> AnyDesign:
     return design._with(_own_columns=design._own_columns | names)
 
 
-def with_data(design: AnyDesign, data: pl.DataFrame) -> AnyDesign:
+def with_data(design: AnyDesign, data: Frame) -> AnyDesign:
     """With other columns for the same rows."""
     return design._with(_data=data)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surveyfit import _core
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, map_batches, plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.frames import all_rows
 from surveyfit._data.plans import Plan, all_of
@@ -17,7 +17,7 @@ from surveyfit._design.coverage import plan_coverage
 from surveyfit._design.lonely import CoveredStrata
 from surveyfit._types import Flags, Floats, Integers, Rows
 
-Part = tuple[Rows, Codes | None]
+Part = tuple[MaybeLazy[Rows], Codes | None]
 """One domain, or one for each code."""
 
 # Even lognormal weights with a design effect of 10 leave this many PSUs worth about ten.
@@ -25,7 +25,7 @@ _MANY_PSUS = 100
 
 
 @dataclass(frozen=True)
-class Domains:
+class Domains(HoldsLazy, lazy=("parts", "design")):
     design: BaseDesign
     parts: tuple[Part, ...]
     units: Integers
@@ -126,7 +126,7 @@ class Domains:
 
     def union(self, involved: Sequence[Flags]) -> "Domains":
         """For each set of estimates, one domain with all their rows."""
-        merged: dict[bytes, Rows] = {}
+        merged: dict[bytes, MaybeLazy[Rows]] = {}
         keys = []
         for flags in involved:
             wanted = np.unique(self.index[flags])
@@ -136,18 +136,18 @@ class Domains:
         domains = Domains.of(self.design, [(rows, None) for rows in merged.values()])
         return domains.take([list(merged).index(key) for key in keys])
 
-    def _rows_of(self, domains: Integers) -> Rows:
+    def _rows_of(self, domains: Integers) -> MaybeLazy[Rows]:
         wanted = np.zeros(len(self.units), bool)
         wanted[domains] = True
         return map_batches(_rows_in, self.parts, wanted, all_rows(self.design._data))
 
 
-def _rows_in(parts: Sequence[Part], wanted: Flags, height: int) -> Rows:
+def _rows_in(parts: Sequence[tuple[Rows, Codes | None]], wanted: Flags, height: int) -> Rows:
     inside, start = np.zeros(height, bool), 0
     for rows, groups in parts:
         if groups is None:
             inside[indexer(rows)] |= wanted[start]
         else:
-            inside[row_numbers(rows)[wanted[start:][groups.values[indexer(rows)]]]] = True
+            inside[row_numbers(rows)[wanted[start:][plain(groups.values)[indexer(rows)]]]] = True
         start += 1 if groups is None else groups.count
     return rows_where(inside)

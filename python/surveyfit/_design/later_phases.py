@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, KernelTerms
 from surveyfit._design.phases import omitted_shares
@@ -48,7 +49,7 @@ def _moved(replicates: Replicates, own: range, shares: Floats, balance: Correcti
     # The seed is fixed, so that a design is the same every time.
     random, rows = np.random.default_rng(0), np.flatnonzero(shares)
     groups = Codes(np.zeros(len(shares), np.uint32), len(own), np.empty(0, np.uint32))
-    groups.values[random.permutation(rows)] = np.arange(len(rows)) % len(own)
+    plain(groups.values)[random.permutation(rows)] = np.arange(len(rows)) % len(own)
     moves = _MOVE * np.sqrt(shares) * random.choice([-1.0, 1.0], len(shares))
 
     def only_in_own(matrix: KernelMatrix, coefficients: Floats) -> Adjustment:

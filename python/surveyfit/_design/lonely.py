@@ -3,12 +3,14 @@
 As in R's survey package, an estimate is affected only by the strata that its domain reaches.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NoReturn, get_args
 
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import Scores
 from surveyfit._data.coding import Codes
 from surveyfit._data.plans import Plan, known, summing
 from surveyfit._design.products import Products
@@ -68,7 +70,7 @@ def refuse_lonely(stage: Stage, strata: Integers) -> NoReturn:
 
 
 def plan_lonely_totals(
-    rule: LonelyRule, stage: Stage, score_blocks: "list[_core.ScoreBlock]"
+    rule: LonelyRule, stage: Stage, score_blocks: Sequence[Scores]
 ) -> Plan[Floats]:
     """If the rule needs them, a row for each lonely stratum and one for all the others."""
     lonely = np.flatnonzero(stage.lonely)

@@ -12,6 +12,7 @@ from operator import add
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, plain
 from surveyfit._data.coding import Codes, nest
 from surveyfit._design.products import Products
 from surveyfit._design.stage_variance import stage_products
@@ -21,7 +22,7 @@ from surveyfit._types import Floats
 
 
 @dataclass(frozen=True)
-class SquaredTotals:
+class SquaredTotals(HoldsLazy, lazy=("units",)):
     """Σ scale · total² over some cells. Each is a stratum with one unit and an empty twin."""
 
     units: Codes
@@ -31,7 +32,7 @@ class SquaredTotals:
 
     @staticmethod
     def of(cells: Codes, scale_by_row: Floats, sign: float) -> "SquaredTotals":
-        units = Codes(2 * cells.values, 2 * cells.count, cells.examples)
+        units = Codes(2 * plain(cells.values), 2 * cells.count, cells.examples)
         return SquaredTotals(units, 2 * scale_by_row[cells.examples], sign)
 
     @staticmethod
@@ -45,7 +46,7 @@ class SquaredTotals:
 
     @property
     def height(self) -> int:
-        return len(self.units.values)
+        return len(plain(self.units.values))
 
     def products(self, score_blocks: list[_core.ScoreBlock], leading: int) -> Products:
         found = stage_products(self, score_blocks, leading)
@@ -53,7 +54,7 @@ class SquaredTotals:
 
 
 @dataclass(frozen=True)
-class SecondPhase:
+class SecondPhase(HoldsLazy, lazy=("terms", "strata")):
     """A simple random subsample within strata."""
 
     step: int
@@ -68,20 +69,18 @@ class SecondPhase:
     def of(
         step: int, stages: Sequence[Stage], strata: Codes, sizes: Floats, fractions: Floats
     ) -> "SecondPhase":
-        pairwise = ((1 - fractions) / np.maximum(sizes - 1, 1))[strata.values]
+        pairwise = ((1 - fractions) / np.maximum(sizes - 1, 1))[plain(strata.values)]
         terms, own = [SquaredTotals.of(strata, pairwise, -1)], np.zeros(len(pairwise))
         for stage in stages:
-            scale, count = (
-                stage.expand_to_rows(stage.multipliers),
-                stage.expand_to_rows(stage.sizes),
-            )
+            scale = plain(stage.expand_to_rows(stage.multipliers))
+            count = plain(stage.expand_to_rows(stage.sizes))
             numbers = stage.expand_to_rows(np.arange(len(stage.sizes), dtype=np.uint32))
             stratum = Codes(numbers, len(stage.sizes), stage.starts[:0])
             terms.append(SquaredTotals.of(nest([stage.units, strata]), scale * pairwise, 1))
             terms.append(SquaredTotals.of(nest([stratum, strata]), scale * pairwise / count, -1))
             own += scale * (1 - 1 / count)
         terms.append(
-            SquaredTotals.of_rows(pairwise * sizes[strata.values] * np.maximum(1 - own, 0))
+            SquaredTotals.of_rows(pairwise * sizes[plain(strata.values)] * np.maximum(1 - own, 0))
         )
         return SecondPhase(step, tuple(terms), strata, sizes, fractions)
 
@@ -103,7 +102,7 @@ def omitted_shares(stages: Sequence[Stage], steps: Sequence[WeightingStep]) -> F
     if last is None or not (stages and stages[0].fractions.any()):
         return None
     fractions = np.maximum(
-        1 - sum(stage.expand_to_rows(stage.corrections) for stage in stages), 0.0
+        1 - sum(plain(stage.expand_to_rows(stage.corrections)) for stage in stages), 0.0
     )
     for selection in filter(None, earlier):
         fractions = fractions * selection.chances

@@ -1,11 +1,10 @@
 """Each row's PSU, as declared or as supplied replicates betray it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from surveyfit._data.batches import Streamed
+from surveyfit._data.batches import HoldsLazy, LazyColumn, MaybeLazy, plain
 from surveyfit._data.rows import take
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import SuppliedColumns
@@ -21,17 +20,17 @@ _CUTOFF_LIMITS = (1e-3, 0.22)
 
 
 @dataclass(frozen=True)
-class Psus:
+class Psus(HoldsLazy, lazy=("weights", "start", "stage", "supplied")):
     stage: Stage | None
     supplied: SuppliedColumns | None
-    weights: Floats | None
-    start: int
+    weights: MaybeLazy[Floats] | None
+    start: MaybeLazy[int]
     """The number of a batch's first row."""
 
     @staticmethod
     def of(design: BaseDesign) -> "Psus":
-        rows: Any = design._rows
-        start = rows.source.start() if isinstance(rows, Streamed) else 0
+        rows = design._rows
+        start = rows.source.start() if isinstance(rows, LazyColumn) else 0
         if design._stages:
             return Psus(design._stages[0], None, None, start)
         replicates = design._require_replicates()
@@ -46,22 +45,22 @@ class Psus:
         if self.supplied is not None:
             return self._from_patterns(self.supplied, rows)
         if (stage := self.stage) is None:
-            return rows.astype(np.int64) + self.start
+            return rows.astype(np.int64) + plain(self.start)
         if stage.row_strata is None:
-            psus = stage.units.values[rows].astype(np.int64)
+            psus = plain(stage.units.values)[rows].astype(np.int64)
             if stage.corrections.all():
                 return psus
             strata = np.searchsorted(stage.starts, psus, "right") - 1
         else:
-            psus = rows.astype(np.int64) + self.start
-            strata = stage.row_strata.values[rows].astype(np.intp)
+            psus = rows.astype(np.int64) + plain(self.start)
+            strata = plain(stage.row_strata.values)[rows].astype(np.intp)
         return np.where(stage.corrections[strata] > 0, psus, CERTAIN)
 
     def _from_patterns(self, supplied: SuppliedColumns, rows: Indices) -> Integers:
         """Rows that the same replicates raise and lower are taken as one PSU."""
         assert self.weights is not None
         factors = np.array([take(column, rows) for column in supplied.columns])
-        changes = factors / (1 if supplied.factors else self.weights[rows]) - 1
+        changes = factors / (1 if supplied.factors else take(self.weights, rows)) - 1
         cutoffs = np.clip(np.abs(changes).max(axis=0, initial=0) / 2, *_CUTOFF_LIMITS)
         signs = np.where(np.abs(changes) > cutoffs, np.sign(changes), 0).astype(np.int64)
         keys = np.random.default_rng(0).integers(1 << 48, size=len(signs))

@@ -10,10 +10,11 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list, as_numbers, number, one_of
-from surveyfit._data.batches import as_stored, map_batches
+from surveyfit._data.batches import MaybeLazy, as_stored, map_batches
 from surveyfit._data.frames import as_frame, evaluate, expression_errors, numeric
 from surveyfit._data.plans import collecting, share_pass, summing
 from surveyfit._data.rows import refuse_rows, take
+from surveyfit._data.scanned_frame import Frame, ScannedFrame
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import CENTERS, Center, Replicates, SuppliedColumns
 from surveyfit._design.weights import false_zeros, read_weights, with_true_zeros
@@ -107,7 +108,9 @@ def method_name(method: str, fay: float) -> str:
     return method if method in ("jackknife", "bootstrap", "custom") else method.upper()
 
 
-def _replicate_columns(frame: pl.DataFrame, replicates: Any, main: str | None) -> list[pl.Series]:
+def _replicate_columns(
+    frame: Frame, replicates: Any, main: str | None
+) -> list[MaybeLazy[pl.Series]]:
     if isinstance(replicates, str):
         pattern = re.compile(re.escape(replicates) + "([0-9]{1,9})")
         matches = [pattern.fullmatch(name) for name in frame.columns if name != main]
@@ -121,7 +124,8 @@ def _replicate_columns(frame: pl.DataFrame, replicates: Any, main: str | None) -
     elif isinstance(replicates, pl.Expr):
         with expression_errors(frame, [replicates], "replicates"):
             chosen = frame.with_columns(replicates)
-            selected = getattr(frame, "empty", frame).lazy().select(replicates).collect_schema()
+            typed = frame.empty if isinstance(frame, ScannedFrame) else frame
+            selected = typed.lazy().select(replicates).collect_schema()
             columns = [chosen.get_column(name) for name in selected if name != main]
     else:
         entries = as_list(replicates)
@@ -209,7 +213,7 @@ def _check_values(columns: list[pl.Series], main: Floats) -> _Sampled | None:
 
 
 def _check_form(
-    columns: list[pl.Series], typical: float, typical_main: float, factors: bool
+    columns: list[MaybeLazy[pl.Series]], typical: float, typical_main: float, factors: bool
 ) -> None:
     """Weights read as factors, or the reverse, would put totals' errors far out."""
 

@@ -1,5 +1,6 @@
 """Replicate weights as the kernels take them, and the variance they give."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
@@ -8,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, Scores, plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.plans import Plan, summing
 from surveyfit._data.terms import KernelMatrix, KernelTerms
@@ -26,13 +28,13 @@ _LEAST_FACTOR = 1e-300
 
 
 @dataclass(frozen=True)
-class SuppliedColumns:
-    columns: tuple[pl.Series, ...]
+class SuppliedColumns(HoldsLazy, lazy=("columns",)):
+    columns: tuple[MaybeLazy[pl.Series], ...]
     factors: bool
 
 
 @dataclass(frozen=True)
-class Deletions:
+class Deletions(HoldsLazy, lazy=("units",)):
     """Replicate r deletes unit `deleted[r]` and inflates the rest of `first[r]:end[r]`."""
 
     units: Codes
@@ -42,7 +44,7 @@ class Deletions:
 
 
 @dataclass(frozen=True)
-class UnitCounts:
+class UnitCounts(HoldsLazy, lazy=("units",)):
     """A unit's factor in replicate r is `low + step * counts[:, r]`."""
 
     units: Codes
@@ -66,7 +68,7 @@ class Ratio:
 
 
 @dataclass(frozen=True)
-class Adjustment:
+class Adjustment(HoldsLazy, lazy=("matrix",)):
     matrix: KernelMatrix
     ratio: Ratio
     coefficients: Floats
@@ -78,14 +80,12 @@ class Adjustment:
         """With each row's predictor multiplied by its value in the column."""
         terms, basis = self.matrix.terms, self.matrix.basis
         coefficients = self.coefficients if basis is None else self.coefficients @ basis.transform.T
-        products = (replace(t, numbers=[*t.numbers, len(terms.numbers)]) for t in terms.terms)
-        scaled = KernelTerms([*terms.numbers, column], terms.factors, tuple(products))
-        return replace(self, matrix=KernelMatrix(scaled), coefficients=coefficients)
+        return replace(self, matrix=KernelMatrix(terms.times(column)), coefficients=coefficients)
 
 
 @dataclass(frozen=True)
-class Replicates:
-    weights: Floats
+class Replicates(HoldsLazy, lazy=("weights", "base", "adjustments", "first_phase")):
+    weights: MaybeLazy[Floats]
     """The main weights that factors multiply, before any adjustment."""
     base: SuppliedColumns | Deletions | UnitCounts
     method: str
@@ -106,7 +106,8 @@ class Replicates:
 
     def as_factors(self) -> "Replicates":
         """For estimates that ignore the weights: each row's count in the replicate's sample."""
-        return self.unadjusted().times(1 / np.where(self.weights > 0, self.weights, np.inf))
+        weights = plain(self.weights)
+        return self.unadjusted().times(1 / np.where(weights > 0, weights, np.inf))
 
     def failed(self) -> Flags:
         """Those that some step could not adjust."""
@@ -132,11 +133,11 @@ class Replicates:
     def count(self) -> int:
         return len(self.scales)
 
-    def totals(self, score_blocks: list[_core.ScoreBlock]) -> Floats:
+    def totals(self, score_blocks: Sequence[Scores]) -> Floats:
         """The score blocks' totals, with a row for each replicate."""
         return self.plan_totals(score_blocks).result()
 
-    def plan_totals(self, score_blocks: list[_core.ScoreBlock]) -> Plan[Floats]:
+    def plan_totals(self, score_blocks: Sequence[Scores]) -> Plan[Floats]:
         # The totals, the estimates made from them, and their deviations.
         lengths = [self.count, max(score_block.end for score_block in score_blocks), 4]
         require_room(lengths, "The replicates' totals")

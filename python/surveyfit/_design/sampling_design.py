@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from surveyfit._arguments import as_list, one_of, random_seed
-from surveyfit._data.batches import loaded, recipes_in
+from surveyfit._data.batches import LazyColumn, loaded
 from surveyfit._data.frames import all_rows, as_frame, as_loaded_frame
 from surveyfit._data.plans import known, share_pass
 from surveyfit._design.base import BaseDesign
@@ -63,7 +63,7 @@ class Design(BaseDesign):
     ) -> None:
         one_of("lonely_psu", lonely_psu, LONELY_RULES)
         self._lonely_psu = lonely_psu
-        # Streamed rows are numbered only within a batch, so no later stage can be nested in them.
+        # A scan's rows are numbered only within a batch, so no later stage can be nested in them.
         are_rows_above = any(unit is None for unit in as_list(psu)[:-1])
         self._data = as_loaded_frame(data) if are_rows_above else as_frame(data)
         main = None if weights is None else read_weights(self._data, weights)
@@ -101,7 +101,7 @@ class Design(BaseDesign):
             seed: For the bootstrap.
             center: Measure deviations from the full-sample "estimate" or the replicates' "mean".
         """
-        if self._stages[0].row_strata is not None and recipes_in(self):
+        if self._stages[0].row_strata is not None and isinstance(self._rows, LazyColumn):
             return loaded(self).to_replicates(
                 method, fay=fay, count=count, seed=seed, center=center
             )

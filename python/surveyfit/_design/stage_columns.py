@@ -9,38 +9,47 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import Streamed, map_batches, recipes_in, substitute
+from surveyfit._data.batches import (
+    HoldsLazy,
+    LazyColumn,
+    MaybeLazy,
+    lazy_columns,
+    map_batches,
+    plain,
+    substitute,
+)
 from surveyfit._data.coding import MISSING, Codes, Combinations, encode, nest
 from surveyfit._data.frames import all_rows, evaluate, numeric
 from surveyfit._data.plans import Plan, collecting
 from surveyfit._data.rows import refuse_rows, take
+from surveyfit._data.scanned_frame import Frame
 from surveyfit._design.stages import Stage, rows_as_units, shares_above
 from surveyfit._errors import SurveyError, counted
-from surveyfit._types import Floats, Rows
+from surveyfit._types import Floats, Indices, Rows
 
 # Sizes and fractions are often stored rounded to single precision.
 _ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
-class _Declared:
+class _Declared(HoldsLazy, lazy=("stratum", "unit", "correction")):
     """One stage's columns."""
 
-    stratum: pl.Series | None
-    unit: pl.Series | None
-    correction: pl.Series | None
+    stratum: MaybeLazy[pl.Series] | None
+    unit: MaybeLazy[pl.Series] | None
+    correction: MaybeLazy[pl.Series] | None
     role: str
     """Of the correction."""
 
 
 def plan_stages(
-    frame: pl.DataFrame, strata: Any, psu: Any, population_size: Any, sampling_fraction: Any
+    frame: Frame, strata: Any, psu: Any, population_size: Any, sampling_fraction: Any
 ) -> Plan[list[Stage]]:
     declared = _read_columns(frame, strata, psu, population_size, sampling_fraction)
     everyone = all_rows(frame)
-    if not recipes_in(everyone):
+    if isinstance(everyone, int):
         return Plan(lambda: _build(declared, frame.height))
-    columns: list[Any] = recipes_in(declared)
+    columns = lazy_columns(declared)
     if not columns:
         return Plan(lambda: _for_all_rows(declared, None, everyone, frame.height))
     # A scan's stages are built on the distinct rows of these columns, which one pass finds.
@@ -51,16 +60,16 @@ def plan_stages(
 
 
 def _read_columns(
-    frame: pl.DataFrame, strata: Any, psu: Any, population_size: Any, sampling_fraction: Any
+    frame: Frame, strata: Any, psu: Any, population_size: Any, sampling_fraction: Any
 ) -> list[_Declared]:
     if population_size is not None and sampling_fraction is not None:
         raise SurveyError("Give population_size or sampling_fraction, not both.")
     role = "sampling_fraction" if population_size is None else "population_size"
 
-    def labels(column: Any, role: str) -> pl.Series | None:
+    def labels(column: Any, role: str) -> MaybeLazy[pl.Series] | None:
         return None if column is None else evaluate(frame, column, role)
 
-    def numbers(column: Any) -> pl.Series | None:
+    def numbers(column: Any) -> MaybeLazy[pl.Series] | None:
         column = pl.lit(column).alias(role) if isinstance(column, Real) else column
         return None if column is None else numeric(evaluate(frame, column, role), role)
 
@@ -94,37 +103,44 @@ def _build(declared: Sequence[_Declared], height: int, counts: Floats | None = N
     identifiers: dict[str, pl.Series] = {}
     for each in declared:
         if each.stratum is not None:
-            above.append(_identifier(each.stratum, "strata", identifiers))
+            above.append(_identifier(plain(each.stratum), "strata", identifiers))
         stratum = nest(above) if above else Codes.constant(height)
         labels = pl.DataFrame([stratum.labels_in(column) for column in identifiers.values()])
         row_strata = None
         if each.unit is not None:
-            own = _identifier(each.unit, "psu", identifiers)
+            own = _identifier(plain(each.unit), "psu", identifiers)
             units = nest([stratum, own]) if stratum.count > 1 else own
-            edges = np.searchsorted(stratum.values[units.examples], np.arange(stratum.count + 1))
+            edges = np.searchsorted(
+                plain(stratum.values)[units.examples], np.arange(stratum.count + 1)
+            )
             starts = edges.astype(np.uint32)
         elif counts is None:
             units, starts = rows_as_units(stratum)
         else:
             units = row_strata = stratum
-            starts = np.cumsum([0, *np.bincount(stratum.values, counts)]).astype(np.uint32)
+            starts = np.cumsum([0, *np.bincount(plain(stratum.values), counts)]).astype(np.uint32)
 
         shares = shares_above(stages, stratum.examples)
         stage = Stage(units, starts, np.zeros(stratum.count), shares, labels, height, row_strata)
         if each.correction is not None:
-            stage = replace(stage, fractions=_fractions(each.correction, each.role, stage, stratum))
+            stage = replace(
+                stage, fractions=_fractions(plain(each.correction), each.role, stage, stratum)
+            )
         stages.append(stage)
         above = [units]
     return stages
 
 
 def _for_all_rows(
-    declared: Sequence[_Declared], found: Combinations | None, everyone: Rows, height: int
+    declared: Sequence[_Declared],
+    found: Combinations | None,
+    everyone: MaybeLazy[Rows],
+    height: int,
 ) -> list[Stage]:
-    """Build the stages on the combinations, and give them recipes for a scan's own rows."""
+    """Build the stages on the combinations, and give them lazy columns for a scan's own rows."""
     places = {} if found is None else {id(column): k for k, column in enumerate(found.columns)}
 
-    def in_table(column: Streamed) -> pl.Series:
+    def in_table(column: LazyColumn[pl.Series]) -> pl.Series:
         assert found is not None
         return found.table[places[id(column)]]
 
@@ -139,19 +155,17 @@ def _for_all_rows(
         if stage.row_strata is None:
             stages.append(replace(stage, units=codes, height=height))
         else:
-            numbering = map_batches(_unit_numbering, codes)
-            values, examples = (map_batches(getattr, numbering, n) for n in ("values", "examples"))
-            units = Codes(values, height, examples)
+            units = Codes(map_batches(_unit_numbering, codes), height, codes.examples[:0])
             stages.append(replace(stage, units=units, height=height, row_strata=codes))
     return stages
 
 
 def _tally(codes: Codes) -> Floats:
-    return codes.tally(len(codes.values))[:, None].astype(float)
+    return codes.tally(len(plain(codes.values)))[:, None].astype(float)
 
 
-def _unit_numbering(stratum: Codes) -> Codes:
-    return rows_as_units(stratum)[0]
+def _unit_numbering(stratum: Codes) -> Indices:
+    return plain(rows_as_units(stratum)[0].values)
 
 
 def _identifier(series: pl.Series, role: str, seen: dict[str, pl.Series]) -> Codes:
@@ -166,16 +180,16 @@ def _require_known(declared: Sequence[_Declared]) -> None:
     for each in declared:
         for series, role in ((each.stratum, "strata"), (each.unit, "psu")):
             if series is not None:
-                _require_labels(series, role)
+                _require_labels(plain(series), role)
         if each.correction is not None:
-            _known_numbers(each.correction, each.role)
+            _known_numbers(plain(each.correction), each.role)
 
 
 def _require_labels(series: pl.Series, role: str) -> None:
     for part in series.struct.unnest() if series.dtype == pl.Struct else []:
         _require_labels(part, role)
     remedy = "Fill these in, or drop the rows from the data before declaring the design."
-    missing = encode(series).values == MISSING
+    missing = plain(encode(series).values) == MISSING
     refuse_rows(series, missing, len(series), f"(for {role}) is missing", remedy)
 
 
@@ -188,10 +202,10 @@ def _known_numbers(series: pl.Series, role: str) -> Floats:
 def _fractions(series: pl.Series, role: str, stage: Stage, stratum: Codes) -> Floats:
     own = _known_numbers(series, role)
     values = own[stratum.examples]
-    varying = ~np.isclose(own, values[stratum.values], rtol=_ROUNDING, atol=0)
+    varying = ~np.isclose(own, values[plain(stratum.values)], rtol=_ROUNDING, atol=0)
     if varying.any():
         row = varying.argmax()
-        first = stratum.values[[row]].astype(np.int64)
+        first = plain(stratum.values)[[row]].astype(np.int64)
         raise SurveyError(
             f"Column {series.name!r} (for {role}) varies within {stage.name_strata(first)}: "
             f"{values[first[0]]:g} and {own[row]:g}. It describes the stratum's sampling "

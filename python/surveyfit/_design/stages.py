@@ -4,20 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import getitem, truediv
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, map_batches, plain
 from surveyfit._data.coding import Codes, describe_rows
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Flags, Floats, Indices, Integers, Rows
 
+Array = TypeVar("Array", Floats, Indices, Integers)
+
 
 @dataclass(frozen=True)
-class Stage:
+class Stage(HoldsLazy, lazy=("units", "row_strata")):
     units: Codes
     """Numbered stratum by stratum."""
     starts: Indices
@@ -31,7 +33,7 @@ class Stage:
     height: int
     """The number of rows in the whole sample, of which `units` may hold only a batch."""
     row_strata: Codes | None = None
-    """If streamed rows are the units, which are then numbered only within each batch."""
+    """If a scan's rows are the units, which are then numbered only within each batch."""
 
     @cached_property
     def sizes(self) -> Integers:
@@ -54,7 +56,7 @@ class Stage:
     def by_unit(self, by_stratum: Any) -> Any:
         return np.repeat(by_stratum, self.sizes)
 
-    def expand_to_rows(self, by_stratum: Any) -> Any:
+    def expand_to_rows(self, by_stratum: Array) -> MaybeLazy[Array]:
         if self.row_strata is not None:
             return map_batches(getitem, by_stratum, self.row_strata.values)
         return map_batches(getitem, self.by_unit(by_stratum), self.units.values)
@@ -70,12 +72,10 @@ def without_corrections(stages: Sequence[Stage]) -> tuple[Stage, ...]:
     stage below still gives a certainty PSU its variance."""
     changed: list[Stage] = []
     for stage in stages:
-        shares = shares_above(changed, stage.units.examples[stage.starts[:-1]])
-        changed.append(
-            replace(
-                stage, fractions=np.where(stage.sizes == 1, stage.fractions, 0.0), shares=shares
-            )
-        )
+        strata = stage.row_strata
+        examples = strata.examples if strata else stage.units.examples[stage.starts[:-1]]
+        fractions = np.where(stage.sizes == 1, stage.fractions, 0.0)
+        changed.append(replace(stage, fractions=fractions, shares=shares_above(changed, examples)))
     return tuple(stage for stage in changed if stage.shares.any())
 
 
@@ -87,9 +87,9 @@ def shares_above(above: Sequence[Stage], examples: Indices) -> Floats:
     return parent.expand_to_rows(parent.shares * parent.fractions)[examples]
 
 
-def implied_weights(stages: list[Stage], everyone: Rows) -> Floats:
+def implied_weights(stages: list[Stage], everyone: MaybeLazy[Rows]) -> MaybeLazy[Floats]:
     """The inverse of the product of the sampling fractions, where there are any."""
-    weights = map_batches(np.ones, everyone)
+    weights: MaybeLazy[Floats] = map_batches(np.ones, everyone)
     for stage in stages:
         if not stage.fractions.any():
             continue
@@ -101,7 +101,7 @@ def implied_weights(stages: list[Stage], everyone: Rows) -> Floats:
 
 
 def rows_as_units(stratum: Codes) -> tuple[Codes, Indices]:
-    count = len(stratum.values)
+    count = len(plain(stratum.values))
     numbers = np.arange(count, dtype=np.uint32)
     if stratum.count == 1:
         return Codes(numbers, count, numbers), np.array([0, count], np.uint32)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, MaybeLazy
 from surveyfit._data.terms import KernelMatrix
 from surveyfit._design.replicates import Replicates
 from surveyfit._errors import warn
@@ -13,7 +14,7 @@ from surveyfit._types import Floats, Rows
 
 
 @dataclass(frozen=True)
-class Correction:
+class Correction(HoldsLazy, lazy=("matrix",)):
     """The linearised effect of having estimated an adjustment from the sample.
 
     Weighted influence values u become u - factor * x'B, with B = inverse * Σ loading * x * s.
@@ -50,7 +51,7 @@ class Correction:
 
 
 @dataclass(frozen=True)
-class Selection:
+class Selection(HoldsLazy, lazy=("balance",)):
     """How a step kept only some rows, and weighted them up."""
 
     chances: Floats
@@ -60,9 +61,9 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class WeightingStep:
+class WeightingStep(HoldsLazy, lazy=("weights_before", "correction", "selection")):
     description: str
-    weights_before: Floats
+    weights_before: MaybeLazy[Floats]
     correction: Correction | None
     """None if the new weights are not estimates."""
     replay: Callable[[Replicates], Replicates]

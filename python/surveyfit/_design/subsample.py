@@ -5,7 +5,7 @@ from collections.abc import Set
 import numpy as np
 
 from surveyfit._data.coding import Codes
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.derived import with_design_columns, with_step
 from surveyfit._design.phases import SecondPhase
@@ -36,11 +36,11 @@ class Subsample(BaseDesign):
             )
 
 
-def first_phase_to_calibrate_to(design: Subsample) -> AnalysisRows:
+def first_phase_to_calibrate_to(design: Subsample) -> LoadedRows:
     """With any columns that the subsample has gained since."""
     first = design._first
     if design._domain is not first._domain or len(design._steps) > len(first._steps) + 1:
         raise SurveyError(
             "Calibrate to the first phase once, before any filter or other adjustment."
         )
-    return AnalysisRows.of(first._with(_data=design._data))
+    return LoadedRows.of(first._with(_data=design._data))

@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, Scores, plain
 from surveyfit._data.plans import Plan, all_of, known
 from surveyfit._design.adjusted import AdjustedScores
 from surveyfit._design.base import BaseDesign
@@ -25,27 +25,25 @@ from surveyfit._types import Floats
 _LEAST_LEFT, _FEWEST_DF = 0.5, 8
 
 
-def side_by_side(score_blocks: Sequence[_core.ScoreBlock]) -> list[_core.ScoreBlock]:
-    placed: list[_core.ScoreBlock] = []
+def side_by_side(score_blocks: Sequence[Scores]) -> list[Scores]:
+    placed: list[Scores] = []
     for score_block in score_blocks:
         placed.append(score_block.shifted(placed[-1].end if placed else 0))
     return placed
 
 
-def covariance_of_totals(score_blocks: list[_core.ScoreBlock], domains: Domains) -> Floats:
+def covariance_of_totals(score_blocks: Sequence[Scores], domains: Domains) -> Floats:
     """The linearised covariance of the scores' column totals. `domains` has one per column."""
     return products_of_totals(score_blocks, domains, 0).full_columns
 
 
-def products_of_totals(
-    score_blocks: list[_core.ScoreBlock], domains: Domains, leading: int
-) -> Products:
+def products_of_totals(score_blocks: Sequence[Scores], domains: Domains, leading: int) -> Products:
     """`covariance_of_totals`, with only the diagonal among the first `leading` columns."""
     return plan_products(domains.design, score_blocks, known(domains), leading).result()
 
 
 def plan_products(
-    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], leading: int
+    design: BaseDesign, score_blocks: Sequence[Scores], domains: Plan[Domains], leading: int
 ) -> Plan[Products]:
     if _is_sum_over_stages(design):
         return _plan_stage_products(design, score_blocks, domains, leading)
@@ -67,12 +65,12 @@ def plain_stages(domains: Domains) -> tuple[Stage, ...]:
     return design._stages if is_plain else ()
 
 
-def _adjusted_products(
-    score_blocks: list[_core.ScoreBlock], leading: int, domains: Domains
-) -> Products:
+def _adjusted_products(score_blocks: Sequence[Scores], leading: int, domains: Domains) -> Products:
     """With estimated weights or a second phase, both of which have their rows in memory."""
     design, columns = domains.design, domains
-    adjusted = AdjustedScores.of(design, score_blocks, len(domains.index), leading)
+    adjusted = AdjustedScores.of(
+        design, [plain(each) for each in score_blocks], len(domains.index), leading
+    )
     if correction := next((step.correction for step in design._steps if step.correction), None):
         # Residuals from a regression are in all of its rows, whatever the domain.
         columns = Domains.of(design, [(correction.rows, None)]).repeated(adjusted.end)
@@ -102,7 +100,7 @@ def _check_two_phases(variances: Floats, between_psus: Floats, df: Floats) -> No
 
 
 def _plan_stage_products(
-    design: BaseDesign, score_blocks: list[_core.ScoreBlock], domains: Plan[Domains], leading: int
+    design: BaseDesign, score_blocks: Sequence[Scores], domains: Plan[Domains], leading: int
 ) -> Plan[Products]:
     def combined(domains: Domains, by_stage: list[Products], totals: list[Floats]) -> Products:
         parts = []
@@ -177,7 +175,7 @@ class OnDemand(Uncertainty):
 
 
 @dataclass(frozen=True)
-class Replicated(Uncertainty):
+class Replicated(Uncertainty, HoldsLazy, lazy=("replicates",)):
     replicates: Replicates
     estimates: Floats
     by_replicate: Floats
@@ -212,7 +210,7 @@ class Replicated(Uncertainty):
 
 
 @dataclass(frozen=True)
-class Summed(Uncertainty):
+class Summed(Uncertainty, HoldsLazy, lazy=("design",)):
     """The design's uncertainty, plus an independent part given by a square root."""
 
     design: Uncertainty

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, map_batches
 from surveyfit._data.frames import all_rows, evaluate_described, numeric, output_name
 from surveyfit._data.plans import Plan, summing
 from surveyfit._data.rows import refuse_rows, take
+from surveyfit._data.scanned_frame import Frame
 from surveyfit._display.result import Table
 from surveyfit._display.summaries import Heading
 from surveyfit._errors import SurveyError
@@ -22,8 +23,8 @@ _LARGEST = 1e290
 
 
 @dataclass(frozen=True)
-class MainWeights:
-    values: Floats
+class MainWeights(HoldsLazy, lazy=("values",)):
+    values: MaybeLazy[Floats]
     name: str | None
     count: Plan[int]
     """Of the rows with any weight. Its pass also checks the values."""
@@ -31,7 +32,7 @@ class MainWeights:
     """What was computed, which for an expression is more than its name."""
 
 
-def read_weights(frame: pl.DataFrame, column: Column) -> MainWeights:
+def read_weights(frame: Frame, column: Column) -> MainWeights:
     series = numeric(evaluate_described(frame, column, "weights"), "weights")
     name, weights = output_name(column, series), map_batches(take, series, all_rows(frame))
     if series.dtype == pl.Float64:

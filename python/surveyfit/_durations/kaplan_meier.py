@@ -10,10 +10,10 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of, read_points
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.coding import MISSING
 from surveyfit._data.groups import By
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.derived import with_data
 from surveyfit._design.variance import OnDemand, Replicated
@@ -31,7 +31,7 @@ from surveyfit._results.distributions import t_multiplier
 from surveyfit._results.estimates import Estimates
 from surveyfit._results.tests import Tests
 from surveyfit._results.thin import most_without_events
-from surveyfit._types import Column, Flags, Floats, Rows
+from surveyfit._types import Column, Flags, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,12 +62,12 @@ def kaplan_meier(
         read_points(at),
         Notes(),
     )
-    sample = AnalysisRows.of(design).complete(histories.columns, by)
+    sample = LoadedRows.of(design).complete(histories.columns, by)
     histories.check(sample.rows)
 
-    def estimate(rows: Rows) -> GroupEstimates:
-        group, sets = sample.at(rows), histories.risk_sets(rows)
-        last = _core.column_range(histories.time, group.weighted).max
+    def estimate(group: LoadedRows) -> GroupEstimates:
+        sets = histories.risk_sets(group.rows)
+        last = _core.column_range(plain(histories.time), group.weighted).max
         times = sets.times[1:] if points is None else points
         times = times if len(times) else np.array([last])
         # A curve's own times are exact.
@@ -104,7 +104,7 @@ class Survival(Estimates):
 
     def __init__(
         self,
-        sample: AnalysisRows,
+        sample: LoadedRows,
         histories: Histories,
         blocks: dict[int, GroupEstimates],
         title: str,
@@ -122,7 +122,9 @@ class Survival(Estimates):
             at_risk.append(np.full(len(times), -1))
             if no_events.any():
                 at_risk[-1][no_events] = histories.count_at_risk(own, times[no_events])
-            self._ends.append(_core.column_range(histories.time, own).max if is_whole else np.nan)
+            self._ends.append(
+                _core.column_range(plain(histories.time), own).max if is_whole else np.nan
+            )
         # For each time before the first event; -1 for the others.
         self._at_risk = np.concatenate(at_risk)
         super().__init__(stack(sample.groups, blocks), title, sample.facts(), notes)
@@ -141,7 +143,7 @@ class Survival(Estimates):
         groups, histories = self._sample.groups, self._histories
         if groups.codes is None or len(groups.present(self._sample.rows)) < 2:
             raise SurveyError("A log-rank test compares two or more groups. Give by=.")
-        codes = pl.Series(groups.codes.values).replace(MISSING, None)
+        codes = pl.Series(plain(groups.codes.values)).replace(MISSING, None)
         names = ("time", "event", "entry")[: len(histories.columns)]
         columns = dict(zip(names, histories.columns, strict=True))
         design = with_data(self._sample.design, pl.DataFrame({"group": codes, **columns}))

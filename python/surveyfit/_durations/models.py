@@ -54,7 +54,7 @@ class Accelerated(Likelihood):
 
 
 @dataclass(frozen=True)
-class AcceleratedModel(Model):
+class AcceleratedModel(Model, lazy=("histories",)):
     histories: Histories
     likelihood: Accelerated
 
@@ -64,12 +64,12 @@ class AcceleratedModel(Model):
 
 
 @dataclass(frozen=True)
-class CoxModel(Model):
+class CoxModel(Model, lazy=("histories", "baselines")):
     histories: Histories
     baselines: Codes | None
     efron: bool
 
     def outcome(self, group: AnalysisRows) -> Outcome:
         self.histories.require_events(group.weighted)
-        sets = self.histories.risk_sets(group.rows, self.baselines)
+        sets = self.histories.risk_sets(group.loaded.rows, self.baselines)
         return Outcome(Cox(sets, self.efron), [self.histories.event])

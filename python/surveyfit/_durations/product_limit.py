@@ -10,7 +10,7 @@ from surveyfit import _core
 from surveyfit._data.coding import Codes
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import in_all_rows, indexer, take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.variance import Known, Replicated, Uncertainty, plain_stages
 from surveyfit._durations.histories import RiskSets
 from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
@@ -31,7 +31,7 @@ _MOST_REPLICATE_VALUES = 1 << 22
 class ProductLimit:
     """It is constant in each interval from one event time to the next."""
 
-    sample: AnalysisRows
+    sample: LoadedRows
     sets: RiskSets
     survival: Floats
     jumps: Floats
@@ -39,7 +39,7 @@ class ProductLimit:
     """A row's influence on -log survival is its event's jump, less the drift while at risk."""
 
     @staticmethod
-    def of(sample: AnalysisRows, sets: RiskSets) -> "ProductLimit":
+    def of(sample: LoadedRows, sets: RiskSets) -> "ProductLimit":
         found = _core.product_limit(sets, sample.weights)
         # With d events among n at risk, the jump is 1/(n - d), and the drift is Σ d/(n(n - d)).
         steps = (found.events != 0) & (found.survival != 0)

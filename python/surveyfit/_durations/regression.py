@@ -6,7 +6,7 @@ from typing import Any, Literal, NoReturn, get_args
 import polars as pl
 
 from surveyfit._arguments import as_list, one_of
-from surveyfit._data.batches import check_batches, in_memory
+from surveyfit._data.batches import MaybeLazy, check_batches, in_memory
 from surveyfit._data.coding import Categories
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.rows import refuse_rows, take
@@ -16,6 +16,7 @@ from surveyfit._durations.histories import Histories
 from surveyfit._durations.models import Accelerated, AcceleratedModel, CoxModel
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.inference.group_fits import DfMethod, FitOptions, GroupFits
+from surveyfit._engine.inference.margins import Covariates
 from surveyfit._engine.models.families import Prediction
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.model import complete_cases, read_formula
@@ -36,7 +37,7 @@ class DurationFit(Fit):
         one_of("which", which, ("linear",))
         return super().predict(new_data, which=which)
 
-    def margins(self, variable: str, *, covariates: str = "sampled") -> NoReturn:
+    def margins(self, variable: str, *, covariates: Covariates = "sampled") -> NoReturn:
         """Not defined for these models."""
         raise SurveyError("A model of durations has no margins. Use .contrast or kaplan_meier.")
 
@@ -76,10 +77,8 @@ def cox(
     baselines = Groups.of(sample.data, strata)
     if not parsed.terms:
         raise SurveyError("A Cox model needs a predictor. For the curve alone, use kaplan_meier.")
-    needed: list[pl.Series | Categories] = [
-        *histories.columns,
-        *map(Categories.of, baselines.columns),
-    ]
+    needed: list[MaybeLazy[pl.Series] | Categories] = [*histories.columns]
+    needed += map(Categories.of, baselines.columns)
     model = CoxModel(*complete_cases(sample, parsed, needed, by), histories, baselines.codes, efron)
     facts = {"Baseline strata": listing(baselines.names)} if as_list(strata) else {}
     return _fit(model, options, f"Survey Cox model ({ties.capitalize()} ties)", facts)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from surveyfit._data.batches import MaybeLazy
 from surveyfit._types import Floats
 
 # Two steps of a Float32. A Float64 gets room for cancellation, as in 2020.3 - 2020.2.
@@ -13,7 +14,7 @@ _SINGLE, _DOUBLE = 2.0**-22, 1e-11
 _MOST_SLACK = 0.25
 
 
-def precision(columns: Sequence[pl.Series]) -> float:
+def precision(columns: Sequence[MaybeLazy[pl.Series]]) -> float:
     return _SINGLE if any(column.dtype == pl.Float32 for column in columns) else _DOUBLE
 
 

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from surveyfit import _core, _kernels
+from surveyfit import _kernels
+from surveyfit._data.batches import Scores
 from surveyfit._data.groups import Groups
 from surveyfit._data.plans import Plan, known
 from surveyfit._design.base import BaseDesign
@@ -27,7 +28,7 @@ from surveyfit._results.contrasts import combine
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimation
 from surveyfit._types import Flags, Floats
 
-Linearisation = tuple[list[_core.ScoreBlock], Floats]
+Linearisation = tuple[Sequence[Scores], Floats]
 """Score blocks, and the Jacobian from their totals to some estimates."""
 
 
@@ -186,9 +187,9 @@ def _linearise_together(blocks: Sequence[GroupEstimates]) -> Linearisation:
 
 def _side_by_side(
     blocks: Sequence[GroupEstimates], summed: bool = False
-) -> tuple[list[_core.ScoreBlock], Floats, Domains]:
+) -> tuple[list[Scores], Floats, Domains]:
     """The Jacobian is to all the blocks' estimates in turn, or to their sums over the blocks."""
-    score_blocks: list[_core.ScoreBlock] = []
+    score_blocks: list[Scores] = []
     jacobians, columns, start = [], [], 0
     for block in blocks:
         if block.linearise is not None:

@@ -8,7 +8,7 @@ from operator import itemgetter
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import MaybeLazy, map_batches
 from surveyfit._data.coding import Categories, labels
 from surveyfit._data.plans import share_pass
 from surveyfit._data.rows import take
@@ -36,7 +36,7 @@ class Layout:
 
     def bind(self, values: Values) -> KernelTerms:
         """Rows with a level that the layout lacks must not be given to a kernel."""
-        numbers: list[Numbers] = []
+        numbers: list[MaybeLazy[Numbers]] = []
         factors = []
         for variable in self.formula.predictors:
             value = values[variable]
@@ -62,7 +62,11 @@ class Layout:
 
 
 def lay_out(
-    formula: Formula, values: Values, rows: Rows, knot_rows: Rows, weighted: Rows | None = None
+    formula: Formula,
+    values: Values,
+    rows: MaybeLazy[Rows],
+    knot_rows: MaybeLazy[Rows],
+    weighted: MaybeLazy[Rows] | None = None,
 ) -> Layout:
     """Levels come from the fitted `rows`, and a reference from the `weighted` ones if some have
     weight only in replicates. As in R, knots come from all of the domain's rows."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial, reduce
+from typing import overload
 
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import MaybeLazy, map_batches, plain
 from surveyfit._data.coding import Categories, Codes, label, labels
 from surveyfit._data.frames import (
     evaluate_described,
@@ -17,16 +18,27 @@ from surveyfit._data.frames import (
 )
 from surveyfit._data.plans import Plan
 from surveyfit._data.rows import indexer, require_known, row_numbers
+from surveyfit._data.scanned_frame import Frame, LoadedFrame
 from surveyfit._data.terms import MOST_COEFFICIENTS
 from surveyfit._errors import SurveyError, listing, polars_errors
 from surveyfit._formula.dates import in_like_units
 from surveyfit._formula.variables import Variable
 from surveyfit._types import Column, Integers, Rows
 
-Values = dict[Variable, pl.Series | Categories]
+Values = dict[Variable, MaybeLazy[pl.Series] | Categories]
 
 
-def evaluate_variable(variable: Variable, frame: pl.DataFrame, rows: Rows) -> pl.Series:
+@overload
+def evaluate_variable(
+    variable: Variable, frame: LoadedFrame, rows: MaybeLazy[Rows]
+) -> pl.Series: ...
+@overload
+def evaluate_variable(
+    variable: Variable, frame: Frame, rows: MaybeLazy[Rows]
+) -> MaybeLazy[pl.Series]: ...
+def evaluate_variable(
+    variable: Variable, frame: Frame, rows: MaybeLazy[Rows]
+) -> MaybeLazy[pl.Series]:
     """The variable in every row. A transform that fails in one of `rows` is an error."""
     require_columns(frame, variable.columns, "the formula")
     if variable.expression is None:
@@ -42,8 +54,8 @@ def compute(variable: Variable, expression: pl.Expr | None, inputs: pl.DataFrame
 
 
 def evaluate_offset(
-    variables: Sequence[Variable], given: Column | None, frame: pl.DataFrame, rows: Rows
-) -> pl.Series | None:
+    variables: Sequence[Variable], given: Column | None, frame: Frame, rows: MaybeLazy[Rows]
+) -> MaybeLazy[pl.Series] | None:
     """The sum of a formula's offsets and of the one `given` as an argument."""
     parts = [evaluate_variable(variable, frame, rows) for variable in variables]
     parts += [] if given is None else [evaluate_described(frame, given, "offset")]
@@ -72,7 +84,9 @@ def _compute(variable: Variable, inputs: pl.DataFrame, rows: Rows) -> pl.Series:
     return series
 
 
-def evaluate_predictors(variables: tuple[Variable, ...], frame: pl.DataFrame, rows: Rows) -> Values:
+def evaluate_predictors(
+    variables: tuple[Variable, ...], frame: Frame, rows: MaybeLazy[Rows]
+) -> Values:
     columns = {variable: evaluate_variable(variable, frame, rows) for variable in variables}
     factors = {
         variable: series
@@ -83,7 +97,7 @@ def evaluate_predictors(variables: tuple[Variable, ...], frame: pl.DataFrame, ro
     return {v: coded.get(v) or numeric(series, "the formula") for v, series in columns.items()}
 
 
-def numbers_in(values: Values) -> list[pl.Series]:
+def numbers_in(values: Values) -> list[MaybeLazy[pl.Series]]:
     return [value for value in values.values() if not isinstance(value, Categories)]
 
 
@@ -92,7 +106,7 @@ def codes_in(values: Values) -> list[Codes]:
 
 
 def plan_reference_first(
-    variable: Variable, value: Categories, rows: Rows, weighted: Rows | None
+    variable: Variable, value: Categories, rows: MaybeLazy[Rows], weighted: MaybeLazy[Rows] | None
 ) -> Plan[Integers]:
     """The codes in `rows`, starting with the reference, which is among the `weighted` ones."""
     present = value.codes.plan_present(rows)
@@ -120,6 +134,6 @@ def _reference_first(
 def require_known_values(values: Values, rows: Rows, role: str) -> None:
     for value in values.values():
         if isinstance(value, Categories):
-            require_known(value.series, rows, role, value.codes)
+            require_known(plain(value.series), rows, role, value.codes)
         else:
-            require_known(value, rows, role)
+            require_known(plain(value), rows, role)

@@ -8,12 +8,12 @@ from surveyfit import _core
 from surveyfit._arguments import one_of, random_seed, whole_number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights
 from surveyfit._engine.models.glm_model import GlmModel
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.solver import solver_errors
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._informative.posterior import Posterior
@@ -68,7 +68,7 @@ def bayes_trim(
     draws = whole_number("draws", draws, 10, 10**7)
     warmup = whole_number("warmup", warmup, 0, 10**7)
     chains, seed, notes = whole_number("chains", chains, 1, 256), random_seed(seed), Notes()
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     response = Response.of(family, None, None)
     problem = GlmModel.read(
         sample, formula, response, offset, takes_offset=True, besides=[weight_strata]
@@ -112,8 +112,8 @@ def bayes_trim(
     return Posterior(model.labels(), coefficients, model.domain, title, facts, notes)
 
 
-def _fit_unweighted(problem: GlmModel, notes: Notes) -> GroupFit:
-    model = problem.fit_weighted_rows(FitWeights(np.ones(len(problem.sample.weights)), None))
+def _fit_unweighted(problem: GlmModel, notes: Notes) -> LoadedFit:
+    model = problem.fit_weighted_rows(FitWeights(np.ones(problem.sample.data.height), None))
     if len(model.solution.found.flat_directions):
         raise SurveyError(f"The posterior is improper. {model.cautions()[-1]}")
     if model.size <= model.solution.rank + 2 or not model.dispersion > 0:
@@ -131,7 +131,7 @@ def _fit_unweighted(problem: GlmModel, notes: Notes) -> GroupFit:
 
 
 def _check_strata(
-    problem: GlmModel, model: GroupFit, strata: list[Indices], spreads: Floats, notes: Notes
+    problem: GlmModel, model: LoadedFit, strata: list[Indices], spreads: Floats, notes: Notes
 ) -> None:
     """The model sees only each stratum's mean weight, so what varies within one must not matter."""
     exact = model.sample.weights
@@ -151,7 +151,7 @@ def _check_strata(
         )
 
 
-def _standardiser(model: GroupFit) -> Floats:
+def _standardiser(model: LoadedFit) -> Floats:
     """From the coefficients of standardised columns to those of the model's own."""
     solution, score_block = model.solution, _core.term_scores(model.matrix, model.rows, None)
     back = np.linalg.inv(solution.transform[~solution.aliased])

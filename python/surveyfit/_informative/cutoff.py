@@ -9,7 +9,7 @@ import polars as pl
 from surveyfit._arguments import as_list, whole_number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._display.result import Table
 from surveyfit._display.summaries import Heading
@@ -64,7 +64,7 @@ def trimming_cutoff(
             "None of the terms has a standard error, so there is nothing to minimise."
         )
 
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     refuse_negative_weights(design, sample.rows)
     weights = take(sample.weights, sample.weighted)
     caps = np.unique(np.quantile(weights, np.linspace(0, 1, count), method="inverted_cdf"))

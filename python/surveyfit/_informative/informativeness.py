@@ -8,16 +8,16 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.group_estimates import uncertainty_of_totals
 from surveyfit._engine.inference.term_tests import run_test
 from surveyfit._engine.models.families import Link
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.variables import Variable
@@ -66,7 +66,7 @@ def test_informative(
 
     The other arguments are those of `glm`.
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     one_of("method", method, METHODS)
     if method == "residual_correlation" and family == "multinomial":
         raise SurveyError("A multinomial model has no single residual. Use another method.")
@@ -93,7 +93,7 @@ def test_informative(
 class _GapTest:
     """Tests that some values are uncorrelated with the stabilised weights less one."""
 
-    model: GroupFit
+    model: LoadedFit
     unit: FitWeights
     gaps: Floats
 
@@ -106,12 +106,17 @@ class _GapTest:
         # In other families, higher moments vary with the predictors as the weights do.
         orders = _POWERS if self.model.family == "gaussian" else _POWERS[:1]
         powers = [(residuals / (residuals.std() or 1.0)) ** k for k in orders]
-        columns = [in_all_rows(each - each.mean(), rows, len(self.unit.values)) for each in powers]
+        columns = [
+            in_all_rows(each - each.mean(), rows, len(plain(self.unit.values))) for each in powers
+        ]
         matrix = KernelMatrix(KernelTerms.side_by_side(columns))
         return self._test(_core.term_scores(matrix, rows, None))
 
     def _test(self, values: _core.ScoreBlock) -> TestResult:
-        model, gaps = self.model, in_all_rows(self.gaps, self.model.rows, len(self.unit.values))
+        model, gaps = (
+            self.model,
+            in_all_rows(self.gaps, self.model.rows, len(plain(self.unit.values))),
+        )
         df, ratios = model.domain.degrees_of_freedom().item(), gaps + 1
         score_block = values.reweighted(gaps).with_sensitivity(values.reweighted(ratios))
         # Directions without any variation by row are not tested; those lost to clustering are.
@@ -131,16 +136,16 @@ class _GapTest:
         return wald_test(totals, covariance, df, adjusted=True)
 
 
-def _test_weight_terms(problem: Problem, model: GroupFit, unit: FitWeights) -> TestResult:
+def _test_weight_terms(problem: Problem, model: LoadedFit, unit: FitWeights) -> TestResult:
     layout, weight = model.layout, Variable("the weight", "weight", "weight", ())
     formula = replace(
         problem.formula,
         terms=tuple(crossed(problem.formula.terms, weight)),
         predictors=(*problem.formula.predictors, weight),
     )
-    values = problem.values | {weight: pl.Series("weight", problem.sample.weights)}
+    values = problem.values | {weight: pl.Series("weight", model.sample.weights)}
     wider = replace(lay_out(formula, values, model.rows, model.rows), expansions=layout.expansions)
-    model = replace(problem, values=values).fit(wider, model.sample, unit)
+    model = replace(problem, values=values).fit(wider, model.sample, unit).loaded
     added = np.arange(len(layout.labels), len(wider.labels))
     # The Wald form rejects far too often, as the largest weights have high leverage.
     found = run_test(model, added, "adjusted_score", "design")

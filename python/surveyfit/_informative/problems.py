@@ -3,7 +3,7 @@
 from typing import Literal
 
 from surveyfit._data.groups import By
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._engine.models.families import Family, Response
 from surveyfit._engine.models.glm_model import GlmModel
 from surveyfit._errors import SurveyError
@@ -15,7 +15,7 @@ AnyFamily = Family | Literal["multinomial"]
 
 
 def read_problem(
-    sample: AnalysisRows,
+    sample: LoadedRows,
     formula: str,
     family: str,
     link: str | None = None,

@@ -13,17 +13,17 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, take, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.inference.group_fits import DfMethod, FitOptions, GroupFits
 from surveyfit._engine.models.fit_weights import FitWeights
 from surveyfit._engine.models.glm_model import GlmModel
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.likelihood import Mapping
 from surveyfit._engine.models.nuisance import Equations, Nuisance
 from surveyfit._engine.models.solution import generalised_inverse
@@ -77,13 +77,14 @@ def sample_likelihood(
     has_classes = family in ("binomial", "multinomial")
     if kind == "cells" and not has_classes:
         raise SurveyError(f"selection='cells' needs a categorical outcome, not a {family} one.")
-    sample, notes = AnalysisRows.of(design), Notes()
+    sample, notes = LoadedRows.of(design), Notes()
     options = FitOptions.of(sample, df_method, False, offset)
     options = replace(options, estimator=f"sample likelihood, {kind} selection")
     problem = read_problem(sample.about_model(notes), formula, family, offset=offset, by=by)
     unit = FitWeights.unit(sample)
 
-    def fit(layout: Layout, group: AnalysisRows) -> GroupFit:
+    def fit(layout: Layout, own: AnalysisRows) -> LoadedFit:
+        group = own.loaded
         auxiliary = Auxiliary.of(problem, layout, group, problem.y)
         outcomes = _outcomes(problem, auxiliary.sample)
         chosen = Selection.fit(auxiliary, kind, selection_predictors, outcomes, unit, notes)
@@ -103,30 +104,26 @@ def sample_likelihood(
     return Fit(fits, fits.coefficients(), title, notes, facts)
 
 
-def _outcomes(problem: Problem, group: AnalysisRows) -> pl.Series:
+def _outcomes(problem: Problem, group: LoadedRows) -> pl.Series:
     """The classes, or two values that fix a line."""
     if isinstance(problem, ClassModel):
         return problem.outcome(group).likelihood.mean_labels()[0]
     if problem.response.family == "binomial":
-        zeros_and_ones(problem.y, group.rows, "the outcome", "Give a row to each trial.")
+        zeros_and_ones(plain(problem.y), group.rows, "the outcome", "Give a row to each trial.")
     return pl.Series([0.0, 1.0])
 
 
 def _with_offsets(
-    problem: Problem,
-    layout: Layout,
-    group: AnalysisRows,
-    shifts: Sequence[Floats],
-    unit: FitWeights,
-) -> GroupFit:
+    problem: Problem, layout: Layout, group: LoadedRows, shifts: Sequence[Floats], unit: FitWeights
+) -> LoadedFit:
     own = 0.0 if problem.offset is None else take(problem.offset, group.rows)
-    offsets = [in_all_rows(shift + own, group.rows, len(unit.values)) for shift in shifts]
-    return problem.fit(layout, group, unit, replace(problem.outcome(group), offsets=offsets))
+    offsets = [in_all_rows(shift + own, group.rows, group.data.height) for shift in shifts]
+    return problem.fit(layout, group, unit, replace(problem.outcome(group), offsets=offsets)).loaded
 
 
 def _fit_classes(
     problem: Problem, layout: Layout, selection: Selection, unit: FitWeights
-) -> tuple[GroupFit, Nuisance]:
+) -> tuple[LoadedFit, Nuisance]:
     """Selection adds the log ratio of two classes' chances to their log odds."""
     group, (logs, derivatives) = selection.model.sample, selection.log_chances()
     model = _with_offsets(problem, layout, group, list(logs[1:] - logs[0]), unit)
@@ -141,7 +138,7 @@ def _fit_classes(
 
 def _fit_number(
     problem: GlmModel, layout: Layout, selection: Selection, unit: FitWeights
-) -> tuple[GroupFit, Nuisance]:
+) -> tuple[LoadedFit, Nuisance]:
     """Alternates between the coefficients, and the variance and offset that they imply."""
     rows, (intercepts, at_one) = selection.model.rows, selection.predictors
     is_gaussian, y = problem.response.family == "gaussian", take(problem.y, rows)
@@ -174,14 +171,14 @@ def _fit_number(
 
 
 def _stack_equations(
-    model: GroupFit,
+    model: LoadedFit,
     selection: Selection,
     moments: Floats,
     variance: float | None,
     unexplained: Floats,
 ) -> Nuisance:
     """The equations are for the coefficients, any variance, and the selection model."""
-    rows, height, scale = model.rows, len(model.weights.values), variance or 1.0
+    rows, height, scale = model.rows, model.sample.data.height, variance or 1.0
     _, first_first, first_second, first_d, first_yd, second_second, second_d, second_yd = moments
     known = selection.estimable.all(axis=0)
 

@@ -12,7 +12,7 @@ from surveyfit._data.rows import in_all_rows, refuse_rows, take
 from surveyfit._data.terms import KernelMatrix
 from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.nuisance import Equations
 from surveyfit._errors import Notes, SurveyError, counted
@@ -32,7 +32,7 @@ class Selection:
     """A fitted selection model, evaluated in each row at several values of the outcome."""
 
     kind: str
-    model: GroupFit
+    model: LoadedFit
     matrices: list[KernelMatrix]
     predictors: Floats
     """By outcome and row."""

@@ -8,12 +8,13 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import whole_number
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import encode
 from surveyfit._data.frames import evaluate
 from surveyfit._data.rows import require_known, row_numbers, take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import refuse_negative_weights
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column, Floats, Indices
 
@@ -44,7 +45,7 @@ class Patterns:
     totals: Floats
 
 
-def split_by_weight(sample: AnalysisRows, given: int | Column | None) -> list[Indices]:
+def split_by_weight(sample: LoadedRows, given: int | Column | None) -> list[Indices]:
     """Each stratum's rows, from the smallest mean weight to the largest."""
     rows, weights = sample.rows, take(sample.weights, sample.rows)
     refuse_negative_weights(sample.design, rows)
@@ -61,14 +62,14 @@ def split_by_weight(sample: AnalysisRows, given: int | Column | None) -> list[In
         require_known(column, rows, "weight_strata", codes)
         if (found := len(codes.present(rows))) > MOST_STRATA:
             raise SurveyError(f"{column.name!r} has {found:,} levels; the limit is {MOST_STRATA}.")
-        places = codes.values[row_numbers(rows)].astype(np.intp)
+        places = plain(codes.values)[row_numbers(rows)].astype(np.intp)
     table = pl.DataFrame({"place": places, "row": row_numbers(rows), "weight": weights})
     strata = table.group_by("place").agg("row", pl.col("weight").mean()).sort("weight", "place")
     return [each.to_numpy() for each in strata["row"]]
 
 
 def summarise_strata(
-    model: GroupFit, strata: list[Indices], axes: Floats, unit: float
+    model: LoadedFit, strata: list[Indices], axes: Floats, unit: float
 ) -> GaussianStrata | list[Patterns]:
     """In coordinates about the fit, which `axes` map to working coefficients.
 
@@ -85,7 +86,7 @@ def summarise_strata(
     return GaussianStrata(quadratics, model.solution.found.deviance / unit**2, float(model.size))
 
 
-def _patterns(model: GroupFit, axes: Floats) -> Patterns:
+def _patterns(model: LoadedFit, axes: Floats) -> Patterns:
     columns = _core.term_scores(model.matrix, model.rows, None).row_values(axes)
     table = pl.from_numpy(columns, orient="row").with_columns(offset=model.row_values("linear"))
     distinct = (

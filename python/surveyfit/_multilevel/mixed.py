@@ -8,13 +8,13 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.frames import evaluate, numeric
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import indexer, refuse_rows, row_numbers
 from surveyfit._data.terms import KernelMatrix
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._design.variance import Known
 from surveyfit._engine.group_estimates import uncertainty_of_totals
@@ -94,14 +94,14 @@ def mixed(
         scaling: Within a group, make the rows' weights sum to its "size" or to its "effective"
             size, or leave them ("none").
     """
-    sample, notes = AnalysisRows.of(design), Notes()
+    sample, notes = LoadedRows.of(design), Notes()
     one_of("scaling", scaling, get_args(Scaling))
     labels = Categories.of(evaluate(sample.data, group, "group"))
     sample = sample.about_model(notes)
     problem = GlmModel.read(
         sample, formula, LINEAR, needed=[labels], besides=[group, group_weights]
     )
-    rows, weights = problem.sample.weighted, sample.weights
+    rows, weights = problem.sample.loaded.weighted, sample.weights
     refuse_negative_weights(sample.design, rows)
     groups = Nesting(labels.codes.restricted(labels.codes.present(rows)), rows)
     members = _core.bucket(groups.codes, rows)
@@ -111,7 +111,7 @@ def mixed(
             f"{labels.series.name!r} must make two or more groups, and one with several rows."
         )
     examples = members.rows[members.starts[1:] - 1]
-    _require_nested(sample, labels.series, groups, examples)
+    _require_nested(sample, plain(labels.series), groups, examples)
 
     upper = (
         totals / sizes
@@ -125,7 +125,7 @@ def mixed(
     for caution in start.cautions():
         notes.warn(caution)
     require_room(
-        [len(weights), len(start.layout.labels), 4], "The rows' influence", "Use fewer terms."
+        [len(sizes), len(start.layout.labels), 16], "The groups' influence", "Use fewer terms."
     )
     fit = fit_random_intercept(start, Levels(groups, upper, totals * scales))
     estimates = fit.estimates
@@ -205,7 +205,7 @@ def _variance_df(influence: Floats) -> float:
     return float(2 * squares.sum() ** 2 / spread) if spread > 0 else np.inf
 
 
-def _replicates_split_groups(sample: AnalysisRows, members: "_core.Buckets") -> bool:
+def _replicates_split_groups(sample: LoadedRows, members: "_core.Buckets") -> bool:
     """Whether supplied replicates move two rows of one group, taken at random, independently."""
     if sample.replicates is None or sample.knows_psus:
         return False
@@ -216,9 +216,10 @@ def _replicates_split_groups(sample: AnalysisRows, members: "_core.Buckets") -> 
     one = random.integers(sizes)
     another = (one + random.integers(1, sizes)) % sizes
     paired = members.rows[np.concatenate([starts + one, starts + another])]
-    places = Codes(np.zeros(sample.data.height, np.uint32), len(paired), paired)
-    places.values[paired] = np.arange(len(paired))
-    scores = _core.group_scores(places, [ONE], None, np.sort(paired), sample.weights)
+    places = np.zeros(sample.data.height, np.uint32)
+    places[paired] = np.arange(len(paired))
+    codes = Codes(places, len(paired), paired)
+    scores = _core.group_scores(codes, [ONE], None, np.sort(paired), sample.weights)
     first, second = np.split(sample.replicates.as_factors().totals([scores]) - 1, 2, axis=1)
     return bool(2 * (first * second).sum() < _LEAST_SHARED * (first**2 + second**2).sum())
 
@@ -228,10 +229,10 @@ def _among(rows: Rows, flags: pl.Series) -> Flags:
 
 
 def _require_nested(
-    sample: AnalysisRows, labels: pl.Series, groups: Nesting, examples: Indices
+    sample: LoadedRows, labels: pl.Series, groups: Nesting, examples: Indices
 ) -> None:
     if (psus := sample.psu_codes) is not None:
-        units = pl.Series(psus.values)
+        units = pl.Series(plain(psus.values))
         if (strays := _among(groups.rows, units != groups.in_each_row(units[examples]))).any():
             [name] = describe_rows(labels[row_numbers(groups.rows)[strays][:1]].to_frame())
             raise SurveyError(
@@ -241,7 +242,7 @@ def _require_nested(
 
 
 def _read_group_weights(
-    sample: AnalysisRows, column: Column, groups: Nesting, examples: Indices
+    sample: LoadedRows, column: Column, groups: Nesting, examples: Indices
 ) -> Floats:
     series = numeric(evaluate(sample.data, column, "group_weights"), "group_weights")
     values = series.cast(pl.Float64)

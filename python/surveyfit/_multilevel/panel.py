@@ -10,7 +10,7 @@ import polars as pl
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.measures import Measure
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import nullable
 from surveyfit._engine.statistics.estimate import estimate
@@ -126,7 +126,7 @@ def panel_covariance(
     """
     serial = one_of("errors", errors, get_args(Errors)) == "ar1"
     one_of("method", method, get_args(PanelMethod))
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     columns = read_numbers(sample, waves)
     terms = ["var(person)", "var(residual)", *(["rho"] if serial else [])]
     if not len(terms) <= len(columns) <= MOST_WAVES:

@@ -7,12 +7,13 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.measures import Measure
 from surveyfit._data.rows import in_all_rows
 from surveyfit._data.terms import KernelFactor, KernelTerms
 from surveyfit._engine.models.families import LINEAR
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.solution import generalised_inverse
 from surveyfit._errors import SurveyError
 from surveyfit._types import Floats, Numbers, Rows
@@ -33,7 +34,7 @@ class Nesting:
         return _core.cell_totals([scores])[0]
 
     def in_each_row(self, by_group: Floats | pl.Series) -> pl.Series:
-        return pl.Series(by_group)[self.codes.values]
+        return pl.Series(by_group)[plain(self.codes.values)]
 
     @property
     def indicators(self) -> KernelTerms:
@@ -59,8 +60,8 @@ class _Sums:
     """By group, products about its means."""
 
     @staticmethod
-    def of(model: GroupFit, levels: Levels, column_means: Floats, working: Floats) -> "_Sums":
-        groups, weights = levels.groups, model.weights.values
+    def of(model: LoadedFit, levels: Levels, column_means: Floats, working: Floats) -> "_Sums":
+        groups, weights = levels.groups, plain(model.weights.values)
         in_rows = model.passes.row_values(working, LINEAR, "response")
         residuals = pl.Series(in_all_rows(in_rows, groups.rows, len(weights)))
         means = groups.totals(Measure("value", residuals), weights) / (
@@ -72,7 +73,7 @@ class _Sums:
         return _Sums(residuals, np.column_stack([column_means, means]), with_residual)
 
 
-def _column_totals(model: GroupFit, groups: Nesting, weights: Numbers) -> Floats:
+def _column_totals(model: LoadedFit, groups: Nesting, weights: Numbers) -> Floats:
     return _core.cell_totals([_core.term_scores(model.matrix, groups.rows, weights)], groups.codes)
 
 
@@ -80,7 +81,7 @@ def _column_totals(model: GroupFit, groups: Nesting, weights: Numbers) -> Floats
 class RandomIntercept:
     """The coefficients are followed by the groups' variance and the residual one."""
 
-    start: GroupFit
+    start: LoadedFit
     levels: Levels
     estimates: Floats
     sums: _Sums
@@ -119,7 +120,7 @@ class RandomIntercept:
         totals[:, -2:] += masses[:, None] * constant
         totals[:, -1] += products[:, -1] / (2 * variance**2)
 
-        weights, mapped = self.start.weights.values, self.influence_map
+        weights, mapped = plain(self.start.weights.values), self.influence_map
         errors = self.sums.residuals - groups.in_each_row(effect)
         weighted = errors * pl.Series(weights)
         constants = KernelTerms.side_by_side([groups.in_each_row(each) for each in constant.T])
@@ -132,10 +133,12 @@ class RandomIntercept:
         ], totals @ mapped
 
 
-def fit_random_intercept(start: GroupFit, levels: Levels) -> RandomIntercept:
+def fit_random_intercept(start: LoadedFit, levels: Levels) -> RandomIntercept:
     """`start` ignores the groups."""
-    solution, weights, masses = start.solution, start.weights.values, levels.weights * levels.sizes
-    column_means = _column_totals(start, levels.groups, weights) / masses[:, None]
+    solution, masses = start.solution, levels.weights * levels.sizes
+    column_means = (
+        _column_totals(start, levels.groups, plain(start.weights.values)) / masses[:, None]
+    )
     sums = _Sums.of(start, levels, column_means, solution.working)
     within = np.pad(start.passes.evaluate(solution.working)[2], (0, 1))
     within -= sums.means.T * masses @ sums.means

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
+from surveyfit._data.batches import HoldsLazy, MaybeLazy
 from surveyfit._data.coding import Categories
 from surveyfit._data.terms import KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import refuse_negative_weights
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import GroupFit, LoadedFit
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.model import Model, read_formula
 from surveyfit._errors import SurveyError
@@ -27,8 +28,8 @@ def crossed(terms: Sequence[Term], variable: Variable) -> list[Term]:
 
 
 @dataclass(frozen=True)
-class Auxiliary:
-    sample: AnalysisRows
+class Auxiliary(HoldsLazy, lazy=("values",)):
+    sample: LoadedRows
     layout: Layout
     """The main model's."""
     outcome: Variable
@@ -38,11 +39,11 @@ class Auxiliary:
 
     @staticmethod
     def of(
-        model: Model, layout: Layout, group: AnalysisRows, y: pl.Series | Categories
+        model: Model, layout: Layout, sample: AnalysisRows, y: MaybeLazy[pl.Series] | Categories
     ) -> "Auxiliary":
         """A row with weight only in replicates has no weight to model, and is left out."""
         assert model.formula.outcome is not None
-        outcome = replace(model.formula.outcome, wrapper=None, options={})
+        outcome, group = replace(model.formula.outcome, wrapper=None, options={}), sample.loaded
         refuse_negative_weights(group.design, group.weighted)
         auxiliary = Auxiliary(
             group.at(group.weighted), layout, outcome, model.values | {outcome: y}
@@ -107,7 +108,7 @@ class Auxiliary:
         outcome: Outcome,
         weights: FitWeights,
         intercept: bool = True,
-    ) -> GroupFit:
+    ) -> LoadedFit:
         """Splines keep the main model's knots."""
         ordered = tuple(sorted(dict.fromkeys(terms), key=len))
         text = f"{name} ~ {' + '.join(map(term_name, ordered)) or 1}"
@@ -116,9 +117,9 @@ class Auxiliary:
         layout = lay_out(formula, self.values, self.rows, self.rows)
         knots = {v: self.layout.expansions.get(v, own) for v, own in layout.expansions.items()}
         layout = replace(layout, expansions=knots)
-        return GroupFit.of(self.sample, layout, layout.bind(self.values), outcome, weights)
+        return GroupFit.of(self.sample, layout, layout.bind(self.values), outcome, weights).loaded
 
-    def at_outcomes(self, model: GroupFit, outcomes: pl.Series) -> list[KernelTerms]:
+    def at_outcomes(self, model: LoadedFit, outcomes: pl.Series) -> list[KernelTerms]:
         """An auxiliary model's columns, with every row's outcome set to each value in turn."""
         constants = (
             outcomes.new_from_index(k, self.sample.data.height) for k in range(len(outcomes))

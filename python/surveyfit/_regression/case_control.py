@@ -6,10 +6,10 @@ from typing import Literal, get_args
 import numpy as np
 
 from surveyfit._arguments import one_of, probability
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, take, zeros_and_ones
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.inference.group_fits import DfMethod, FitOptions, GroupFits
 from surveyfit._engine.models.families import LOGISTIC
@@ -53,7 +53,7 @@ def case_control(
     if case_share is not None and method != "rescaled":
         raise SurveyError(f"case_share applies only to method='rescaled', not {method!r}.")
     estimator = f"case-control, {method}" + ("" if case_share is None else f" to {case_share}")
-    sample, notes = AnalysisRows.of(design), Notes()
+    sample, notes = LoadedRows.of(design), Notes()
     options = replace(FitOptions.of(sample, df_method), estimator=estimator)
     if method != "design":
         # These estimate a model's odds ratios, which taking every case does not pin down.
@@ -61,8 +61,8 @@ def case_control(
     model = GlmModel.read(sample, formula, LOGISTIC, None, by)
 
     def fit(layout: Layout, group: AnalysisRows) -> GroupFit:
-        rows, height = group.rows, group.data.height
-        y = zeros_and_ones(model.y, rows, "the outcome", "Code cases 1 and controls 0.")
+        rows, height = group.loaded.rows, group.data.height
+        y = zeros_and_ones(plain(model.y), rows, "the outcome", "Code cases 1 and controls 0.")
         weights = take(group.weights, rows)
         kinds = y.astype(np.int64)
         counts, totals = np.bincount(kinds, weights != 0, 2), np.bincount(kinds, weights, 2)

@@ -141,7 +141,7 @@ class Ordinal(Classes):
 
 
 @dataclass(frozen=True)
-class ClassModel(Model):
+class ClassModel(Model, lazy=("y",)):
     y: Categories
     likelihood: type[Classes]
     link: str

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveyfit import _kernels
 from surveyfit._arguments import number
-from surveyfit._data.batches import check_batches, map_batches
+from surveyfit._data.batches import MaybeLazy, check_batches, map_batches
 from surveyfit._data.frames import numeric
 from surveyfit._data.groups import By
 from surveyfit._data.rows import refuse_rows, take
@@ -124,9 +124,9 @@ class Interval(Likelihood):
 
 
 @dataclass(frozen=True)
-class CensoredModel(Model):
-    low: pl.Series
-    high: pl.Series
+class CensoredModel(Model, lazy=("low", "high")):
+    low: MaybeLazy[pl.Series]
+    high: MaybeLazy[pl.Series]
     kind: str
 
     def outcome(self, group: AnalysisRows) -> Outcome:

@@ -13,7 +13,7 @@ from surveyfit._display.summaries import Heading
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.inference.term_tests import subspace
 from surveyfit._engine.models.families import Response
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._regression.categorical import Classes
 from surveyfit._results.tests import wald_test
@@ -77,12 +77,12 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
     return Table(table, 1, Heading("Design-based information criteria", facts, tuple(notes)))
 
 
-def _require_comparable(first_name: str, first: GroupFit, name: str, model: GroupFit) -> None:
-    def kind(each: GroupFit) -> object:
+def _require_comparable(first_name: str, first: LoadedFit, name: str, model: LoadedFit) -> None:
+    def kind(each: LoadedFit) -> object:
         likelihood = each.outcome.likelihood
         return (likelihood.family, likelihood.theta) if isinstance(likelihood, Response) else None
 
-    def outcomes(each: GroupFit) -> Any:
+    def outcomes(each: LoadedFit) -> Any:
         values, likelihood = take(each.outcome.columns[0], each.rows), each.outcome.likelihood
         if isinstance(likelihood, Classes):
             return likelihood.levels.gather(values.astype(int)).to_numpy()
@@ -105,17 +105,17 @@ def _require_comparable(first_name: str, first: GroupFit, name: str, model: Grou
         )
 
 
-def _deviance(model: GroupFit, largest: GroupFit) -> float:
+def _deviance(model: LoadedFit, largest: LoadedFit) -> float:
     return model.solution.found.deviance / model.mean_weight / (largest.dispersion or np.nan)
 
 
-def _daic(model: GroupFit, largest: GroupFit) -> float:
+def _daic(model: LoadedFit, largest: LoadedFit) -> float:
     slopes = np.arange(1 if model.layout.formula.intercept else 0, len(model.layout.labels))
     effects = subspace(model, slopes)[1] * model.dispersion / (largest.dispersion or np.nan)
     return _deviance(model, largest) + 2 * float(effects.sum())
 
 
-def _dbic(model: GroupFit, largest: GroupFit) -> float:
+def _dbic(model: LoadedFit, largest: LoadedFit) -> float:
     own, all_columns = (
         {
             frozenset(m.layout.labels[k].split(":")): k

@@ -13,7 +13,7 @@ from surveyfit._data.terms import KernelMatrix
 from surveyfit._display.result import nullable
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.models.families import Prediction, Residual
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._types import Floats
 
@@ -43,14 +43,14 @@ class GlmFit(Fit):
             "partial_residual", lambda m: m.row_values("working") + component(m, variable)
         )
 
-    def _in_all_rows(self, name: str, compute: Callable[[GroupFit], Floats]) -> pl.Series:
+    def _in_all_rows(self, name: str, compute: Callable[[LoadedFit], Floats]) -> pl.Series:
         values = np.full(self._sample.data.height, np.nan)
-        for model in self._models:
+        for model in (each.loaded for each in self._models):
             values[indexer(model.rows)] = compute(model)
         return nullable(name, values)
 
 
-def component(fit: GroupFit, column: str) -> Floats:
+def component(fit: LoadedFit, column: str) -> Floats:
     """The centred sum of the terms that depend on that column alone."""
     layout, solution = fit.layout, fit.solution
     own = [t for t in layout.spans if {c for v in t for c in v.columns} == {column}]

@@ -8,11 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
+from surveyfit._data.batches import plain
 from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix
 from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import GroupFit, LoadedFit
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._errors import SurveyError
 from surveyfit._regression.weight_model import WeightTerms
@@ -41,8 +42,8 @@ def fit_optimally(
     )
     log_q, weights = np.zeros(len(at_zero)), smoothed.main_only()
     for done in range(_MOST_ROUNDS):
-        model = solve(weights)
-        variances = _variances(model, smoothed.values, variance == "fitted")
+        model = solve(weights).loaded
+        variances = _variances(model, plain(smoothed.values), variance == "fitted")
         with np.errstate(over="ignore"):
             change = (
                 -np.log(_inverse_q(model, variances, terms.floor, at_zero, at_one - at_zero))
@@ -51,7 +52,7 @@ def fit_optimally(
         if not np.isfinite(change).all():
             break
         log_q += change if done < _UNDAMPED_ROUNDS else change / 2
-        q = in_all_rows(np.exp(log_q), rows, len(unit.values))
+        q = in_all_rows(np.exp(log_q), rows, auxiliary.sample.data.height)
         if change.std() < _TOLERANCE:
             return solve(smoothed.times(q))
         weights = smoothed.main_only().times(q)
@@ -61,7 +62,7 @@ def fit_optimally(
     )
 
 
-def _variances(model: GroupFit, smoothed: Floats, fitted: bool) -> Floats | float:
+def _variances(model: LoadedFit, smoothed: Floats, fitted: bool) -> Floats | float:
     if model.family != "gaussian":
         return 1.0
     squares = model.row_values("response") ** 2
@@ -76,7 +77,7 @@ def _variances(model: GroupFit, smoothed: Floats, fitted: bool) -> Floats | floa
 
 
 def _inverse_q(
-    model: GroupFit, variances: Floats | float, floor: float, a: Floats, b: Floats
+    model: LoadedFit, variances: Floats | float, floor: float, a: Floats, b: Floats
 ) -> Floats:
     family, means = model.family, model.row_values("mean")
     if family == "binomial":

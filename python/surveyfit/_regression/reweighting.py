@@ -7,7 +7,7 @@ from typing import Literal
 import polars as pl
 
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import loaded
+from surveyfit._data.batches import MaybeLazy, loaded
 from surveyfit._data.coding import Categories
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._engine.inference.group_fits import GroupFits
@@ -67,7 +67,7 @@ class Weighting:
     def prepared(self, sample: AnalysisRows, notes: Notes) -> AnalysisRows:
         return sample if self.name == "design" else loaded(sample).about_model(notes)
 
-    def fitter(self, model: Model, y: pl.Series | Categories, notes: Notes) -> Fitter:
+    def fitter(self, model: Model, y: MaybeLazy[pl.Series] | Categories, notes: Notes) -> Fitter:
         if self.name == "design":
             return model.fit
         unit = FitWeights.unit(model.sample)

@@ -7,13 +7,14 @@ from typing import Literal, get_args
 import numpy as np
 
 from surveyfit._arguments import number, one_of
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import Categories
 from surveyfit._data.rows import in_all_rows, refuse_rows, take
 from surveyfit._design.replicates import Adjustment, Ratio
 from surveyfit._design.steps import Correction
 from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.nuisance import Equations
 from surveyfit._errors import Notes, SurveyError, listing
@@ -65,23 +66,22 @@ def read_weight_model(given: object) -> WeightModel:
 
 @dataclass(frozen=True)
 class ExpectedWeight:
-    model: GroupFit
+    model: LoadedFit
     floor: float
     excess: Floats
     """Over the floor, in the fitted rows."""
 
     def applied(self, weights: FitWeights, power: int) -> FitWeights:
         """Weights times this one to the power of 1 or -1, with what its estimation adds."""
-        model, expected, height = self.model, self.floor + self.excess, len(weights.values)
+        model, expected = self.model, self.floor + self.excess
+        rows, height = model.rows, model.sample.data.height
         replicates, refits = weights.replicates, model.solution.found.refits
         corrections = weights.corrections
         # The model's equations sum z((w - floor) / excess - 1), so w enters as z·w / excess.
-        slopes = in_all_rows(
-            take(model.sample.weights, model.rows) / self.excess, model.rows, height
-        )
+        slopes = in_all_rows(take(model.sample.weights, rows) / self.excess, rows, height)
         if replicates is not None and refits is not None:
             ratio = Ratio("floored" if power == 1 else "inverse_floored", self.floor)
-            sensitivity = Equations(model.matrix, model.rows, slopes).scores(np.ones(height))
+            sensitivity = Equations(model.matrix, rows, slopes).scores(np.ones(height))
             moves = adjustment_effects(model.sample, [sensitivity]) + np.zeros(
                 refits.coefficients.shape
             )
@@ -89,14 +89,14 @@ class ExpectedWeight:
             replicates = replicates.then(Adjustment(model.matrix, ratio, coefficients))
         else:
             scores = in_all_rows(
-                take(model.outcome.columns[0], model.rows) / self.excess - 1, model.rows, height
+                take(model.outcome.columns[0], rows) / self.excess - 1, rows, height
             )
-            loading = in_all_rows(-power * self.excess / expected, model.rows, height)
+            loading = in_all_rows(-power * self.excess / expected, rows, height)
             bread = model.solution.bread
             corrections += (
-                Correction(model.matrix, model.rows, scores, loading, bread, sensitivity=slopes),
+                Correction(model.matrix, rows, scores, loading, bread, sensitivity=slopes),
             )
-        values = weights.values * in_all_rows(expected**power, model.rows, height)
+        values = plain(weights.values) * in_all_rows(expected**power, rows, height)
         models = (*weights.models, model)
         return FitWeights(values, replicates, corrections, models, weights.is_proportional)
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from surveyfit import _core
+from surveyfit._data.batches import Scores
 from surveyfit._design.variance import Known, OnDemand, Uncertainty
 from surveyfit._results.contrasts import combine
 from surveyfit._types import Floats
@@ -32,9 +32,7 @@ def is_worth_collapsing(jacobian: Floats, rows: int) -> bool:
     return width > _FEW_ESTIMATES and (count <= _FEW_COMBINATIONS or count * rows < width**2)
 
 
-def collapsed(
-    parts: Sequence[tuple[_core.ScoreBlock, int]], jacobian: Floats
-) -> list[_core.ScoreBlock]:
+def collapsed(parts: Sequence[tuple[Scores, int]], jacobian: Floats) -> list[Scores]:
     """Scores with a column for each combination. Each part has its first column in the Jacobian."""
     return [each.combined(jacobian[:, start : start + each.end].T) for each, start in parts]
 

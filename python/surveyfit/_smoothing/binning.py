@@ -1,6 +1,6 @@
 """Bins near the points wanted, and the moments of the rows in them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +8,18 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import by_batch
+from surveyfit._data.batches import (
+    HoldsLazy,
+    MaybeLazy,
+    Scores,
+    by_batch,
+    map_batches,
+    plain,
+    summed,
+)
 from surveyfit._data.coding import Codes
 from surveyfit._data.rows import count_rows
 from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import side_by_side
 from surveyfit._errors import SurveyError
@@ -72,30 +79,29 @@ class Lattice:
 
 
 @dataclass(frozen=True)
-class Moments:
+class Moments(HoldsLazy, lazy=("x", "y", "layers")):
     """For each layer and bin: powers of the position across the bin, times 1, y and y²."""
 
     lattice: Lattice
     orders: tuple[int, int, int]
-    x: Numbers
-    y: Numbers | None = None
+    x: MaybeLazy[Numbers]
+    y: MaybeLazy[Numbers] | None = None
     centre: float = 0.0
     factor: Floats | None = None
     layers: Codes | None = None
 
 
 @dataclass(frozen=True)
-class Scatter:
+class Scatter(HoldsLazy, lazy=("x", "y", "sample")):
     """The rows of one group, with their x and perhaps their y."""
 
-    design: BaseDesign
-    rows: Rows
-    x: pl.Series
-    y: pl.Series | None = None
+    sample: AnalysisRows
+    x: MaybeLazy[pl.Series]
+    y: MaybeLazy[pl.Series] | None = None
 
-    @cached_property
-    def sample(self) -> AnalysisRows:
-        return AnalysisRows(self.design, self.rows)
+    @property
+    def rows(self) -> MaybeLazy[Rows]:
+        return self.sample.rows
 
     @cached_property
     def centre(self) -> float:
@@ -119,17 +125,19 @@ class Scatter:
     def moments(self, lattice: Lattice, orders: tuple[int, int, int]) -> Moments:
         return Moments(lattice, orders, self.x, self.y, self.centre)
 
-    def score_block(self, moments: Moments) -> _core.ScoreBlock:
-        return _kernels.moment_scores(moments, self.rows, self.sample.weights)
+    def score_block(self, moments: Moments) -> Scores:
+        return map_batches(_core.moment_scores, moments, self.rows, self.sample.weights)
 
-    def totals(self, moments: Moments, weights: Floats | None) -> Floats:
+    def totals(self, moments: Moments, weights: MaybeLazy[Floats] | None) -> Floats:
         """By bin and moment."""
-        score_block = _kernels.moment_scores(moments, self.rows, weights)
+        score_block = map_batches(_core.moment_scores, moments, self.rows, weights)
         return _kernels.cell_totals([score_block]).reshape(-1, sum(moments.orders))
 
     def bin_counts(self, lattice: Lattice) -> Floats:
         weighted = self.sample.weighted
-        score_block = _kernels.moment_scores(Moments(lattice, (1, 0, 0), self.x), weighted, None)
+        score_block = map_batches(
+            _core.moment_scores, Moments(lattice, (1, 0, 0), self.x), weighted, None
+        )
         return _kernels.cell_totals([score_block])[0]
 
     def counts_near(self, lattice: Lattice, points: Floats, radius: float) -> Integers:
@@ -142,9 +150,9 @@ def _first_value(values: pl.Series, rows: Rows) -> float | None:
 
 def in_replicates(
     replicates: Replicates,
-    score_blocks: list[_core.ScoreBlock],
+    score_blocks: Sequence[Scores],
     estimate: Callable[[Floats], Floats],
-    divided_by: Floats | None = None,
+    divided_by: MaybeLazy[Floats] | None = None,
 ) -> Floats:
     """Apply `estimate` to the score blocks' totals, side by side, with a row for each replicate.
 
@@ -153,15 +161,15 @@ def in_replicates(
     """
     parts = [(replicates, side_by_side(score_blocks))]
     if divided_by is not None:
-        unadjusted = replicates.as_factors().times(divided_by)
-        parts = [(replicates, score_blocks[:1]), (unadjusted, side_by_side(score_blocks[1:]))]
+        unadjusted = replicates.as_factors().times(plain(divided_by))
+        parts = [(replicates, [score_blocks[0]]), (unadjusted, side_by_side(score_blocks[1:]))]
     width = sum(placed[-1].end for _, placed in parts)
     batch = _LANES * max(1, _NUMBERS_PER_BATCH // width // _LANES)
     estimates = []
     for start in range(0, replicates.count or 1, batch):
         chosen = range(start, min(start + batch, replicates.count))
         estimates.append(
-            estimate(np.hstack([_kernels.replicate_totals(*p, chosen) for p in parts]))
+            estimate(np.hstack([summed(_core.replicate_totals, *p, chosen) for p in parts]))
         )
         if start == 0:
             require_room([replicates.count, estimates[0].shape[1], 4], "The replicates' curves")

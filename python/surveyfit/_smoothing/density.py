@@ -11,10 +11,10 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_numbers, number, one_of, positive, read_points
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import MaybeLazy, in_memory, plain
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display import canvas
 from surveyfit._display.charts import draw_contours
@@ -31,7 +31,7 @@ from surveyfit._smoothing.kernel_means import KernelLinearisation, at_points
 from surveyfit._smoothing.kernels import Kernel, KernelName
 from surveyfit._smoothing.local import LocalFits
 from surveyfit._smoothing.smoothed_quantiles import smoothed_quantiles
-from surveyfit._types import Column, Floats, Integers, Rows
+from surveyfit._types import Column, Floats, Integers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,43 +70,43 @@ def density(
             the Gaussian kernel, and may go below zero in the tails.
         bin_width: For a bias adjustment, the width of the classes if x holds their midpoints.
     """
-    sample, notes = AnalysisRows.of(design), Notes()
+    sample, notes = LoadedRows.of(design), Notes()
     described = read_numbers(sample, x)
     columns, names = as_labelled(x, described), [column.name for column in described]
     if len(columns) > 2 or len({column.name for column in columns}) < len(columns):
         raise SurveyError(f"A density takes one column or two different ones, not {x!r}.")
-    plain = Kernel.named(kernel)
+    named = Kernel.named(kernel)
     widths = _read_bandwidths(bandwidth, len(columns))
     classes = number("bin_width", bin_width, "0 or more", lambda b: 0 <= b < math.inf)
     if bias_adjustment is not None:
         one_of("bias_adjustment", bias_adjustment, get_args(BiasAdjustment))
-        if plain.is_compact or len(columns) > 1:
+        if named.is_compact or len(columns) > 1:
             raise SurveyError("bias_adjustment needs one column and kernel='gaussian'.")
     points = _read_pairs(at, columns) if len(columns) == 2 else [read_points(at)]
     sample = sample.complete(columns, by)
 
-    def estimate(rows: Rows) -> Curve:
-        scatters = [Scatter(design, rows, column) for column in columns]
+    def estimate(group: LoadedRows) -> Curve:
+        scatters = [Scatter(group, column) for column in columns]
         chosen = [
-            _resolve(*each, plain, len(columns))
+            _resolve(*each, named, len(columns))
             for each in zip(scatters, points, widths, strict=True)
         ]
         (first, width), (second, second_width) = chosen[0], chosen[-1]
         if len(columns) == 1:
-            adjusted = _adjusted(plain, bias_adjustment, classes / width)
+            adjusted = _adjusted(named, bias_adjustment, classes / width)
             return Curve(
                 _block(scatters, [first], _on_line(scatters[0], first, adjusted, width)), width
             )
         if at is None:
             first, second = _grid(first, second)
-        sums = _on_plane(scatters, (first, second), plain, (width, second_width))
+        sums = _on_plane(scatters, (first, second), named, (width, second_width))
         return Curve(_block(scatters, [first, second], sums), (width, second_width))
 
     adjustment = "" if bias_adjustment is None else f", {bias_adjustment} bias adjustment"
     title = f"Density of {' and '.join(names)} ({kernel} kernel{adjustment})"
     result = Density(sample, sample.each(estimate, notes), title, "density", notes)
     return result._with(
-        _columns=described, _kernel=plain, _inherited_settings={"Kernel": kernel + adjustment}
+        _columns=described, _kernel=named, _inherited_settings={"Kernel": kernel + adjustment}
     )
 
 
@@ -126,7 +126,9 @@ class Density(Curves):
         widths = np.full(self._sample.groups.count, np.nan)
         for group, curve in self._curves.items():
             widths[group] = np.nan if curve is None else np.ravel(curve.bandwidth or np.nan)[0]
-        return smoothed_quantiles(self._sample, self._columns[0], self._kernel, widths, quantiles)
+        return smoothed_quantiles(
+            self._sample.loaded, self._columns[0], self._kernel, widths, quantiles
+        )
 
     def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
         """Draw each density with its band, or as contours for two columns, and return the Axes."""
@@ -150,7 +152,7 @@ def _read_bandwidths(bandwidth: Any, count: int) -> Sequence[float | None]:
     return (widths * count)[:count] or [None] * count
 
 
-def _read_pairs(at: Any, columns: list[pl.Series]) -> Sequence[Floats | None]:
+def _read_pairs(at: Any, columns: Sequence[MaybeLazy[pl.Series]]) -> Sequence[Floats | None]:
     names = [column.name for column in columns]
     if at is None:
         return [None, None]
@@ -227,7 +229,7 @@ def _on_line(scatter: Scatter, at: Floats, kernel: Kernel, width: float) -> _Ker
         )
 
     scores = partial(_line_scores, scatter, moments.lattice, kernel, points, width)
-    return _KernelSums(scatter.score_block(moments), from_totals, scores, place)
+    return _KernelSums(plain(scatter.score_block(moments)), from_totals, scores, place)
 
 
 def _line_scores(
@@ -236,10 +238,9 @@ def _line_scores(
     fits = LocalFits(
         points, width, np.full((1, len(points)), factor / width), np.zeros((1, len(points)))
     )
-    weights = scatter.sample.weights
-    return _core.curve_scores(
-        lattice, kernel, fits, scatter.x, np.ones(len(weights)), scatter.rows, weights
-    )
+    x, sample = plain(scatter.x), scatter.sample.loaded
+    ones = np.ones(len(x))
+    return _core.curve_scores(lattice, kernel, fits, x, ones, sample.rows, sample.weights)
 
 
 def _on_plane(
@@ -258,18 +259,16 @@ def _plane_scores(
     widths: tuple[float, float],
     factor: float,
 ) -> _core.ScoreBlock:
-    first, second = scatters
-    return _core.plane_scores(
-        kernel, axes, widths, first.x, second.x, first.rows, factor * first.sample.weights
-    )
+    (x, y), sample = (plain(each.x) for each in scatters), scatters[0].sample.loaded
+    return _core.plane_scores(kernel, axes, widths, x, y, sample.rows, factor * sample.weights)
 
 
-def _ones(sample: AnalysisRows) -> _core.ScoreBlock:
+def _ones(sample: LoadedRows) -> _core.ScoreBlock:
     return _core.group_scores(None, [ONE], None, sample.rows, sample.weights)
 
 
 def _block(scatters: list[Scatter], at: list[Floats], sums: _KernelSums) -> GroupEstimates:
-    sample = scatters[0].sample
+    sample = scatters[0].sample.loaded
     labels = [
         position_label(each.x.name, points) for each, points in zip(scatters, at, strict=True)
     ]

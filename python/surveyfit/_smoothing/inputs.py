@@ -1,16 +1,16 @@
 """Reading a smoother's arguments."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import positive, read_points, whole_number
+from surveyfit._data.batches import MaybeLazy
 from surveyfit._data.frames import numeric
 from surveyfit._data.groups import By
-from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._design.base import BaseDesign
+from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._engine.models.model import read_formula
 from surveyfit._errors import SurveyError
 from surveyfit._formula.values import evaluate_variable
@@ -21,11 +21,16 @@ from surveyfit._types import Floats
 
 GRID_POINTS = 401
 _GRID_TAIL = 0.001
+Pair = tuple[MaybeLazy[pl.Series], MaybeLazy[pl.Series]]
 
 
-def read_curve(design: BaseDesign, text: str, by: By = None) -> tuple[pl.Series, pl.Series]:
+@overload
+def read_curve(sample: LoadedRows, text: str, by: By = None) -> tuple[pl.Series, pl.Series]: ...
+@overload
+def read_curve(sample: AnalysisRows, text: str, by: By = None) -> Pair: ...
+def read_curve(sample: AnalysisRows, text: str, by: By = None) -> Pair:
     """The x and y of a formula "y ~ x"."""
-    formula = read_formula(AnalysisRows.of(design), text, besides=[by])
+    formula = read_formula(sample, text, besides=[by])
     assert formula.outcome is not None
     variables = [*formula.predictors, formula.outcome]
     if len(variables) != 2 or any(variable.wrapper for variable in variables):
@@ -33,7 +38,6 @@ def read_curve(design: BaseDesign, text: str, by: By = None) -> tuple[pl.Series,
             f"A smooth takes one numeric predictor, as in 'y ~ x', not {text!r}. "
             "For groups, use by=."
         )
-    sample = AnalysisRows.of(design)
     x, y = (evaluate_variable(variable, sample.data, sample.rows) for variable in variables)
     return numeric(x, "the predictor"), numeric(y, "the outcome")
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, Scores
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import Known, Uncertainty, products_of_totals, side_by_side
@@ -18,16 +18,16 @@ from surveyfit._types import Flags, Floats, Integers
 
 
 @dataclass(frozen=True)
-class KernelLinearisation(Uncertainty):
+class KernelLinearisation(Uncertainty, HoldsLazy, lazy=("sample",)):
     """Each estimate's influence is one column of some scores, perhaps less a multiple of one
     last column that all share."""
 
-    scores: Callable[[], _core.ScoreBlock]
+    scores: Callable[[], Scores]
     columns: Integers
     sample: AnalysisRows
-    shared: tuple[Callable[[], _core.ScoreBlock], Floats] | None = None
+    shared: tuple[Callable[[], Scores], Floats] | None = None
 
-    def score_blocks(self) -> list[_core.ScoreBlock]:
+    def score_blocks(self) -> list[Scores]:
         return side_by_side([self.scores(), *([] if self.shared is None else [self.shared[0]()])])
 
     def linearise(self) -> Linearisation:

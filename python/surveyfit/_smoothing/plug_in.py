@@ -13,13 +13,14 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import positive
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.coding import Categories, Codes, encode, labels, nest
 from surveyfit._data.frames import as_loaded_frame, evaluate, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import require_known
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._data.scanned_frame import LoadedFrame
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.sampling_design import replicates_of
@@ -74,10 +75,10 @@ def plug_in_smooth(
     The other arguments are those of `smooth`.
     """
     settings = Settings.of(kernel, degree, bandwidth, at, highest_degree=1)
-    x, y = read_curve(design, formula)
+    x, y = read_curve(LoadedRows.of(design), formula)
     if population is not None and (by is not None or (covariate is None and strata is None)):
         raise SurveyError("population= needs covariate= or strata=, and takes no by=.")
-    sample, notes = AnalysisRows.of(design), Notes()
+    sample, notes = LoadedRows.of(design), Notes()
     given = _Given.of(sample.data, covariate, strata, sample.weights)
     census = None
     if population is not None:
@@ -85,16 +86,16 @@ def plug_in_smooth(
     sample = sample.complete([x, y, given.z, Categories(given.strata, given.codes)], by)
     replicates = replicates_of(design, seed)
 
-    def estimate(rows: Rows) -> Curve:
-        width = 1.0
+    def estimate(group: LoadedRows) -> Curve:
+        rows, width = group.rows, 1.0
         if covariate_bandwidth is not None:
             width = positive("covariate_bandwidth", covariate_bandwidth)
         elif (extent := _core.column_range(given.z, rows)).min < extent.max:
-            along = Scatter(design, rows, given.z)
+            along = Scatter(group, given.z)
             width = density_bandwidth(along, central_range(along, 0), settings.kernel, 2)
         layers = given.layers(rows, width, settings.kernel)
         masses = layers if census is None else census.whole(width, settings.kernel)
-        return _curve(Scatter(design, rows, x, y), settings, layers, masses, replicates, notes)
+        return _curve(Scatter(group, x, y), settings, layers, masses, replicates, notes)
 
     title = f"Plug-in smooth of {y.name} on {x.name} ({kernel} kernel)"
     return Curves(sample, sample.each(estimate, notes), title, y.name, notes)
@@ -119,7 +120,7 @@ class _Given:
 
     @staticmethod
     def of(
-        frame: pl.DataFrame, covariate: Column | None, strata: Column | None, weights: Floats | None
+        frame: LoadedFrame, covariate: Column | None, strata: Column | None, weights: Floats | None
     ) -> "_Given":
         z = evaluate(frame, pl.lit(0.0) if covariate is None else covariate, "covariate")
         z = numeric(z, "covariate")
@@ -192,7 +193,7 @@ def _curve(
 ) -> Curve:
     at, bandwidth = settings.resolve(scatter)
     points, place = np.unique(at, return_inverse=True)
-    kernel, weights = settings.kernel, scatter.sample.weights
+    kernel, weights = settings.kernel, scatter.sample.loaded.weights
     lattice = scatter.lattice(points, kernel, bandwidth)
     smoother = Smoother(lattice, kernel, bandwidth, settings.degree)
     distances = layers.z - masses.z[:, None]
@@ -208,10 +209,10 @@ def _curve(
 
     moments = replace(unweighted_moments(scatter, smoother), layers=layers.codes)
     score_blocks = [
-        _core.group_scores(layers.codes, [measure], None, scatter.rows, weights)
+        _core.group_scores(layers.codes, [measure], None, plain(scatter.rows), weights)
         for measure in (ONE, Measure("value", moments.factor))
     ]
-    score_blocks.append(scatter.score_block(moments))
+    score_blocks.append(plain(scatter.score_block(moments)))
     sizes = scatter.counts_near(smoother.lattice, at, kernel.support * bandwidth)
 
     def arranged(values: Floats) -> Floats:

@@ -17,12 +17,12 @@ from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.group_estimates import GroupEstimates, concatenate
 from surveyfit._engine.models.families import LINEAR, GlmLike, Response
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import GroupFit, LoadedFit
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.solver import solve
 from surveyfit._engine.statistics.variables import read_quantiles
@@ -33,7 +33,7 @@ from surveyfit._formula.parsing import parse_formula
 from surveyfit._smoothing.binning import Scatter
 from surveyfit._smoothing.curves import Curve, Curves, position_label
 from surveyfit._smoothing.inputs import default_grid, read_curve
-from surveyfit._types import Flags, Floats, Rows
+from surveyfit._types import Flags, Floats
 
 _FEWEST_CANDIDATES = 1_000
 
@@ -74,20 +74,19 @@ def quantile_smooth(
     spline = parse_formula(
         f"bs(x, df={whole_number('spline_df', spline_df, 3, MOST_SPLINE_COLUMNS)})", outcome=False
     )
-    points, (x, y) = read_points(at), read_curve(design, formula, by)
-    sample, notes = AnalysisRows.of(design).complete([x, y], by), Notes()
+    points, (x, y) = read_points(at), read_curve(LoadedRows.of(design), formula, by)
+    sample, notes = LoadedRows.of(design).complete([x, y], by), Notes()
     [variable] = spline.predictors
 
-    def estimate(rows: Rows) -> Curve:
-        grid = default_grid(Scatter(design, rows, x)) if points is None else points
+    def estimate(group: LoadedRows) -> Curve:
+        rows = group.rows
+        grid = default_grid(Scatter(group, x)) if points is None else points
         layout = lay_out(spline, {variable: x}, rows, rows)
         terms, on_grid = (layout.bind({variable: values}) for values in (x, pl.Series(grid)))
         span = _core.column_range(x, rows)
         outside = (grid < span.min) | (grid > span.max)
-        group = sample.at(rows)
-        start = GroupFit.of(
-            group, layout, terms, Outcome(LINEAR, [y]), FitWeights.of(group).main_only()
-        )
+        weights = FitWeights.of(group).main_only()
+        start = GroupFit.of(group, layout, terms, Outcome(LINEAR, [y]), weights).loaded
         widths = _widths(start, take(sample.weights, rows))
         blocks = []
         for share in shares:
@@ -104,7 +103,7 @@ def quantile_smooth(
     )
 
 
-def _widths(least_squares: GroupFit, weights: Floats) -> list[float]:
+def _widths(least_squares: LoadedFit, weights: Floats) -> list[float]:
     """Ever narrower roundings, down to half the residuals' spread times n^(-1/3)."""
     residuals = least_squares.row_values("response")
     widest = float(np.abs(residuals).mean()) or 1.0
@@ -117,7 +116,7 @@ def _widths(least_squares: GroupFit, weights: Floats) -> list[float]:
     return np.geomspace(widest, narrowest, max(stages, 2)).tolist()
 
 
-def _rounded_fit(start: GroupFit, losses: list[CheckLoss]) -> GroupFit:
+def _rounded_fit(start: LoadedFit, losses: list[CheckLoss]) -> LoadedFit:
     subject, weights = f"The curve of the {losses[0].share:g} quantile", FitWeights.of(start.sample)
     first, last = (replace(start.outcome, likelihood=loss) for loss in (losses[0], losses[-1]))
     solution = solve(
@@ -127,7 +126,7 @@ def _rounded_fit(start: GroupFit, losses: list[CheckLoss]) -> GroupFit:
 
 
 def _block(
-    model: GroupFit, labels: list[pl.Series], on_grid: KernelTerms, outside: Flags, share: float
+    model: LoadedFit, labels: list[pl.Series], on_grid: KernelTerms, outside: Flags, share: float
 ) -> GroupEstimates:
     columns = KernelMatrix(on_grid).dense(len(outside))
     combinations = columns @ model.solution.transform
@@ -137,7 +136,7 @@ def _block(
     return block.moved_to(block.estimates + combinations @ _step_to_exact(model, share))
 
 
-def _step_to_exact(model: GroupFit, share: float) -> Floats:
+def _step_to_exact(model: LoadedFit, share: float) -> Floats:
     """From the rounded minimum to the exact one (after Portnoy and Koenker, 1997).
 
     Rows far from the curve keep their side, so they add only a constant to the dual programme.

@@ -9,7 +9,7 @@ import polars as pl
 
 from surveyfit import _core, _kernels
 from surveyfit._arguments import one_of, random_seed
-from surveyfit._data.batches import loaded
+from surveyfit._data.batches import MaybeLazy, Scores, loaded, map_batches
 from surveyfit._data.groups import By
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
@@ -61,12 +61,12 @@ def smooth(
     settings = Settings.of(kernel, degree, bandwidth, at)
     simultaneous = one_of("band", band, get_args(Band)) == "simultaneous"
     design = loaded(design) if twiced else design
-    x, y = read_curve(design, formula, by)
+    x, y = read_curve(AnalysisRows.of(design), formula, by)
     sample, notes = AnalysisRows.of(design).complete([x, y], by), Notes()
     replicates = replicates_of(design, seed) if twiced else sample.replicates
 
-    def estimate(rows: Rows) -> Curve:
-        return _curve(Scatter(design, rows, x, y), settings, replicates, bool(twiced))
+    def estimate(group: AnalysisRows) -> Curve:
+        return _curve(Scatter(group, x, y), settings, replicates, bool(twiced))
 
     kind = f"{'Twiced local' if twiced else 'Local'} {DEGREE_NAMES[degree]}"
     title = f"{kind} smooth of {y.name} on {x.name} ({kernel} kernel)"
@@ -78,7 +78,9 @@ def smooth(
     )
 
 
-def _is_a_probability(y: pl.Series, rows: Rows, curves: dict[int, Curve | None]) -> bool:
+def _is_a_probability(
+    y: MaybeLazy[pl.Series], rows: MaybeLazy[Rows], curves: dict[int, Curve | None]
+) -> bool:
     """Whether y runs from 0 to 1. Most curves show that it does not, which saves a pass."""
     estimates = np.concatenate([curve.block.estimates for curve in curves.values() if curve])
     if not (np.abs(estimates - 0.5) <= 0.5).any():
@@ -142,9 +144,16 @@ def _strays(scatter: Scatter, fitted: Floats, effective_rows: Floats) -> Flags:
     return (loose & ((fitted < extent.min) | (fitted > extent.max))) | (effective_rows < 1 / 4)
 
 
-def _scores(smoother: Smoother, fits: LocalFits, scatter: Scatter) -> _core.ScoreBlock:
+def _scores(smoother: Smoother, fits: LocalFits, scatter: Scatter) -> Scores:
     assert scatter.y is not None
     lattice, weights = smoother.lattice, scatter.sample.weights
-    return _kernels.curve_scores(
-        lattice, smoother.kernel, fits, scatter.x, scatter.y, scatter.rows, weights
+    return map_batches(
+        _core.curve_scores,
+        lattice,
+        smoother.kernel,
+        fits,
+        scatter.x,
+        scatter.y,
+        scatter.rows,
+        weights,
     )

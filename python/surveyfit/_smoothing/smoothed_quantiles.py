@@ -7,9 +7,10 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import probability
+from surveyfit._data.batches import plain
 from surveyfit._data.measures import Measure
 from surveyfit._data.rows import in_all_rows, indexer, take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._engine.statistics.estimate import estimate
 from surveyfit._engine.statistics.summary import Summary
 from surveyfit._engine.statistics.totals import Ratio, divide
@@ -25,7 +26,7 @@ _STEP = 1e-4
 
 
 def smoothed_quantiles(
-    sample: AnalysisRows, x: pl.Series, kernel: Kernel, bandwidths: Floats, quantiles: object
+    sample: LoadedRows, x: pl.Series, kernel: Kernel, bandwidths: Floats, quantiles: object
 ) -> Summary:
     wanted = [probability("quantiles", share) for share in read_quantiles(quantiles).tolist()]
     groups = sample.groups
@@ -40,7 +41,7 @@ def smoothed_quantiles(
         estimates[group, k], densities[group, k] = raw[group, k] + offset * width, height / width
 
     # Each row's part in the smoothed distribution function is its kernel's mass below the point.
-    own_group = 0 if groups.codes is None else groups.codes.values[indexer(sample.rows)]
+    own_group = 0 if groups.codes is None else plain(groups.codes.values)[indexer(sample.rows)]
     values, masses = take(x, sample.rows), []
     for points in estimates.T:
         distances = np.nan_to_num((points[own_group] - values) / bandwidths[own_group])

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from surveyfit import _core
+from surveyfit._data.batches import Scores
 from surveyfit._smoothing.binning import Moments, Scatter
 from surveyfit._smoothing.local import Smoother
 from surveyfit._types import Floats, Integers
@@ -35,14 +35,14 @@ class Occupied:
 
 def unweighted_moments(scatter: Scatter, smoother: Smoother) -> Moments:
     """Dividing by the main weight leaves 1 in the sample, and its factor in a replicate."""
-    weights = scatter.sample.weights
+    weights = scatter.sample.loaded.weights
     moments = scatter.moments(smoother.lattice, smoother.orders)
     return replace(moments, factor=1 / np.where(weights == 0, np.inf, weights))
 
 
 def twiced_values(
     scatter: Scatter, smoother: Smoother, points: Floats
-) -> tuple[list[_core.ScoreBlock], "partial[Floats]"]:
+) -> tuple[list[Scores], "partial[Floats]"]:
     """Score blocks, and the curve as a function of their totals."""
     weighted = scatter.moments(smoother.lattice, smoother.orders)
     unweighted = unweighted_moments(scatter, smoother)

@@ -5,7 +5,7 @@ import polars as pl
 
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import Result
 from surveyfit._display.summaries import Heading
@@ -67,9 +67,9 @@ def test_smooth_weights(
     The t tests take the rows as independent. The arguments are those of `smooth`.
     """
     settings = Settings.of(kernel, degree, bandwidth, 0.0)
-    x, y = read_curve(design, formula)
-    sample, notes = AnalysisRows.of(design).complete([x, y], None), Notes()
-    scatter = Scatter(design, sample.weighted, x, y)
+    x, y = read_curve(LoadedRows.of(design), formula)
+    sample, notes = LoadedRows.of(design).complete([x, y], None), Notes()
+    scatter = Scatter(sample.at(sample.weighted), x, y)
     xs, ys, weights = (take(values, scatter.rows) for values in (x, y, sample.weights))
     if len(xs) < 4 or np.ptp(weights) == 0:
         raise SurveyError(

@@ -11,7 +11,7 @@ import polars as pl
 from surveyfit._arguments import number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.statistics.estimate import estimate
 from surveyfit._engine.statistics.weighted import OfRows, Undefined
@@ -50,7 +50,7 @@ def estimating_equations(
         ...     return data["bmi"] - np.exp(theta[0])
         >>> result = sf.estimating_equations(design, "bmi", terms, start={"log_mean": 3.0})
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     data = read_columns(sample, columns)
     require_function("function", function)
     if not isinstance(start, Mapping) or not start:

@@ -5,7 +5,7 @@ import polars as pl
 
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.statistics.estimate import estimate
 from surveyfit._engine.statistics.weighted import OfRows, Undefined
@@ -23,7 +23,7 @@ def gini(design: BaseDesign, y: Column, *, by: By = None) -> Estimates:
         >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight", psu="psu")
         >>> inequality = sf.gini(design, "income", by="region")
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     column = sample.numbers(y, "the variable")
     title = f"Gini of {column.name}"
     found = estimate(sample, OfRows(title, [column.cast(pl.Float64)], _Gini), by=by)

@@ -9,7 +9,7 @@ import polars as pl
 
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.statistics.estimate import estimate
 from surveyfit._engine.statistics.weighted import OfRows
@@ -54,7 +54,7 @@ def statistic(
         ...     return np.average(data["bmi"] ** 2, weights=weights)
         >>> result = sf.statistic(design.to_replicates("jackknife"), "bmi", mean_square)
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     data = read_columns(sample, columns)
     require_function("function", function)
     if influence is not None:

@@ -9,12 +9,12 @@ import polars as pl
 
 from surveyfit._arguments import as_list
 from surveyfit._data.frames import evaluate, numeric
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Column, Floats
 
 
-def read_columns(sample: AnalysisRows, columns: Column | Sequence[Column]) -> list[pl.Series]:
+def read_columns(sample: LoadedRows, columns: Column | Sequence[Column]) -> list[pl.Series]:
     found = [evaluate(sample.data, column, "columns") for column in as_list(columns)]
     if not found:
         raise SurveyError("columns is empty. Name those that the function reads.")

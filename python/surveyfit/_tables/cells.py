@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from surveyfit import _core, _kernels
-from surveyfit._data.batches import map_batches
+from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, Scores, map_batches, plain
 from surveyfit._data.coding import MISSING, Categories, Codes
 from surveyfit._data.measures import Measure
 from surveyfit._design.analysis_rows import AnalysisRows
@@ -30,15 +30,15 @@ MOST_CELLS = 2_500
 
 
 def _cell_codes(margins: list[Codes]) -> Indices:
-    values = margins[0].values
+    values = plain(margins[0].values)
     for codes in margins[1:]:
-        missing = np.maximum(values, codes.values) == MISSING
-        values = np.where(missing, MISSING, values * np.uint32(codes.count) + codes.values)
+        missing = np.maximum(values, plain(codes.values)) == MISSING
+        values = np.where(missing, MISSING, values * np.uint32(codes.count) + plain(codes.values))
     return values
 
 
 @dataclass(frozen=True)
-class Cells:
+class Cells(HoldsLazy, lazy=("sample", "margins", "codes", "uncertainty", "domain")):
     """Cells are numbered with the last variable varying fastest."""
 
     sample: AnalysisRows
@@ -52,7 +52,7 @@ class Cells:
     counts: RowCounts
 
     @staticmethod
-    def of(sample: AnalysisRows, columns: Sequence[pl.Series]) -> "Cells":
+    def of(sample: AnalysisRows, columns: Sequence[MaybeLazy[pl.Series]]) -> "Cells":
         margins, levels = (
             list(each) for each in zip(*map(all_levels, Categories.of_each(columns)), strict=True)
         )
@@ -86,9 +86,11 @@ class Cells:
         keys = [levels.gather(place) for levels, place in zip(self.levels, places, strict=True)]
         return [key.alias(f"{key.name}_level") if key.name in taken else key for key in keys]
 
-    def score_block(self) -> _core.ScoreBlock:
+    def score_block(self) -> Scores:
         measures = [Measure("levels", self.codes)]
-        return _kernels.group_scores(None, measures, None, self.sample.rows, self.sample.weights)
+        return map_batches(
+            _core.group_scores, None, measures, None, self.sample.rows, self.sample.weights
+        )
 
     @cached_property
     def is_in_one_psu(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from surveyfit._data.batches import loaded
+from surveyfit._data.batches import HoldsLazy, loaded
 from surveyfit._design.sampling_design import replicates_of
 from surveyfit._results.distributions import special, t_p_value
 from surveyfit._results.tests import (
@@ -34,7 +34,7 @@ _MOST_JACKKNIFED = 20_000
 
 
 @dataclass(frozen=True)
-class Hypothesis(ABC):
+class Hypothesis(HoldsLazy, ABC, lazy=("cells",)):
     """What the counts of some cells would be under the null."""
 
     cells: Cells

@@ -11,7 +11,7 @@ from surveyfit._arguments import as_numbers, number, one_of
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import in_all_rows
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.derived import AnyDesign, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, WeightingStep
@@ -57,7 +57,7 @@ def calibrate(
         >>> round(raked.weights().sum())
         285000000
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     is_exact = one_of("linearization", linearization, get_args(Linearization)) == "exact"
     ratio = read_ratio(method, bounds)
     sample.require_some("the design")
@@ -66,7 +66,7 @@ def calibrate(
 
 
 def calibrate_to(
-    sample: AnalysisRows, margins: list[Margin], ratio: Ratio, is_exact: bool = False
+    sample: LoadedRows, margins: list[Margin], ratio: Ratio, is_exact: bool = False
 ) -> tuple[Floats, WeightingStep]:
     """The new weights, and the step that makes them."""
     rows, before = sample.rows, sample.weights

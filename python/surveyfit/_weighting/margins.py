@@ -13,7 +13,7 @@ from surveyfit._data.coding import describe_rows, encode, label, labels, nest
 from surveyfit._data.frames import evaluate, is_categorical, numeric
 from surveyfit._data.rows import require_known
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelFactor, indicators
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._errors import SurveyError, listing
 from surveyfit._types import Floats, Rows
 
@@ -36,7 +36,7 @@ class Margin:
         return [f"the total of {self.name}"] if self.cells is None else describe_rows(self.cells)
 
 
-def read_margins(sample: AnalysisRows, totals: Any) -> list[Margin]:
+def read_margins(sample: LoadedRows, totals: Any) -> list[Margin]:
     given = list(totals.items()) if isinstance(totals, Mapping) else []
     if isinstance(totals, list):
         given = [(tuple(key) if isinstance(key, list) else key, None) for key in totals]
@@ -68,7 +68,7 @@ def cells_of(
     return indicators(nested, present), pl.DataFrame(columns)[nested.examples[present]]
 
 
-def _margin(sample: AnalysisRows, key: Any, value: Any) -> Margin:
+def _margin(sample: LoadedRows, key: Any, value: Any) -> Margin:
     keys = list(key) if isinstance(key, tuple) else [key]
     columns = [evaluate(sample.data, each, "calibration") for each in keys]
     name = " by ".join(column.name for column in columns)

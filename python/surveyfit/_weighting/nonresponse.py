@@ -12,14 +12,14 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.coding import describe_rows
 from surveyfit._data.frames import columns_behind, evaluate, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE
 from surveyfit._data.rows import in_all_rows, indexer, refuse_rows, row_numbers, zeros_and_ones
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.derived import AnyDesign, with_design_columns, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, Selection, WeightingStep
@@ -51,7 +51,7 @@ def adjust_nonresponse(
         classes: Columns whose combinations are the weighting classes.
         model: Instead, the right side of a logistic model of response, such as "age + region".
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     if (not as_list(classes)) == (model is None):
         raise SurveyError("Give either classes= or model=, such as model='age + region'.")
     sample.require_some("the design")
@@ -89,7 +89,7 @@ def adjust_nonresponse(
     return with_design_columns(with_step(design, after, step), columns_behind(responded))
 
 
-def _class_terms(sample: AnalysisRows, flag: pl.Series, classes: By) -> KernelTerms:
+def _class_terms(sample: LoadedRows, flag: pl.Series, classes: By) -> KernelTerms:
     columns = [evaluate(sample.data, column, "classes") for column in as_list(classes)]
     if len({column.name for column in columns}) < len(columns):
         raise SurveyError("classes= names a column twice. Drop one, or rename it with .alias().")
@@ -106,7 +106,7 @@ def _class_terms(sample: AnalysisRows, flag: pl.Series, classes: By) -> KernelTe
     return terms
 
 
-def _model_terms(sample: AnalysisRows, model: str, responded: Column) -> KernelTerms:
+def _model_terms(sample: LoadedRows, model: str, responded: Column) -> KernelTerms:
     formula = read_formula(sample, model, outcome=False, besides=[responded])
     rows = sample.rows
     values = evaluate_predictors(formula.predictors, sample.data, rows)
@@ -116,7 +116,7 @@ def _model_terms(sample: AnalysisRows, model: str, responded: Column) -> KernelT
 
 def _replay(passes: Passes, replicates: Replicates) -> Replicates:
     """A replicate fails if it weights nonrespondents who resemble no respondent of its own."""
-    matrix, rows = passes.matrix, passes.rows
+    matrix, rows = passes.matrix, plain(passes.rows)
     found = solve(_SUBJECT, matrix.terms, passes.outcome, rows, passes.weights, replicates).found
     assert found.refits is not None
     coefficients = found.refits.coefficients.copy()
@@ -125,7 +125,7 @@ def _replay(passes: Passes, replicates: Replicates) -> Replicates:
         stranded = row_numbers(rows)[
             passes.row_values(coefficients[replicate], LOGISTIC, "mean") < _NO_CHANCE
         ]
-        score_block = _core.group_scores(None, [ONE], None, stranded, replicates.weights)
+        score_block = _core.group_scores(None, [ONE], None, stranded, plain(replicates.weights))
         if _core.replicate_totals(replicates, [score_block], [replicate]).any():
             coefficients[replicate] = np.nan
     return replicates.then(Adjustment(matrix, Ratio("floored", 1.0), -coefficients))

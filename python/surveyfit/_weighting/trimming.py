@@ -8,10 +8,10 @@ import numpy as np
 
 from surveyfit import _core
 from surveyfit._arguments import positive
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.rows import in_all_rows, indexer, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.derived import AnyDesign, with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
 from surveyfit._design.steps import Correction, WeightingStep
@@ -36,7 +36,7 @@ def trim(design: AnyDesign, *, upper: float | None = None, lower: float | None =
         >>> sf.trim(design, upper=100_000).weights().max()
         100000.0
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     if upper is None and lower is None:
         raise SurveyError("trim needs upper=, lower= or both.")
     low = -np.inf if lower is None else positive("lower", lower)
@@ -117,7 +117,9 @@ def _replay(rows: Rows, after: Floats, free: Floats, replicates: Replicates) -> 
 
     exempting = (each if each.is_sampling else each.scaled(free) for each in replicates.adjustments)
     exempt = replace(replicates, adjustments=tuple(exempting))
-    unadjusted = replicates.weights * math.prod(each.ratio.at_zero for each in exempt.adjustments)
+    unadjusted = plain(replicates.weights) * math.prod(
+        each.ratio.at_zero for each in exempt.adjustments
+    )
     ratios = (1 - free) * after / np.where(free == 1, 1.0, unadjusted)
     [wanted], (trimmed, others) = (
         totals(replicates, np.ones(len(free))),

@@ -9,13 +9,13 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import loaded
+from surveyfit._data.batches import loaded, plain
 from surveyfit._data.coding import describe_rows
 from surveyfit._data.frames import columns_behind, evaluate, numeric
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, indexer, rows_where, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.derived import with_step
 from surveyfit._design.replicates import Adjustment, Ratio, Replicates
@@ -47,7 +47,7 @@ class TwoPhaseDesign(Subsample):
             raise SurveyError(
                 "The first phase is itself a TwoPhaseDesign. Three phases are not offered."
             )
-        first = AnalysisRows.of(loaded(first_phase))
+        first = LoadedRows.of(loaded(first_phase))
         first.require_some("the first phase")
         rows, height = first.rows, first.data.height
         flag = numeric(evaluate(first.data, selected, "selected"), "selected")
@@ -116,7 +116,7 @@ class TwoPhaseDesign(Subsample):
         margins = [
             replace(margin, totals=each) for margin, each in zip(margins, totals, strict=True)
         ]
-        second = AnalysisRows.of(self)
+        second = LoadedRows.of(self)
         weights, step = calibrate_to(second, margins, ratio)
         assert step.correction is not None
         correction = replace(step.correction, first_phase=(first.rows, -first.weights))
@@ -140,7 +140,7 @@ def _recalibrated(
 ) -> Replicates:
     assert replicates.first_phase is not None
     gaps = _totals(replicates.first_phase, matrix, rows) - _totals(replicates, matrix, chosen)
-    score_block, height = _core.term_scores(matrix, chosen, None), len(replicates.weights)
+    score_block, height = _core.term_scores(matrix, chosen, None), len(plain(replicates.weights))
     columns = (
         in_all_rows(score_block.row_values(unit[:, None])[:, 0], chosen, height)
         for unit in np.eye(score_block.end)

@@ -11,7 +11,7 @@ from surveyfit._arguments import as_numbers, number, one_of, random_seed, whole_
 from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.canvas import BESIDE, COLOURS, axes, finish, line_style, row_labels
 from surveyfit._engine.statistics.variables import read_numbers
@@ -49,7 +49,7 @@ def scatter(
         seed: For "thin".
     """
     one_of("style", style, get_args(Style))
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     columns = read_numbers(sample, [x, y])
     rows = _drawable(sample, columns, None).rows
     xs, ys, weights = take(columns[0], rows), take(columns[1], rows), take(sample.weights, rows)
@@ -99,7 +99,7 @@ def histogram(
         by: Columns whose combinations each get an outline.
         density: Scale each histogram to an area of 1, or else show population counts.
     """
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     [column] = read_numbers(sample, [x])
     sample = _drawable(sample, [column], by)
     if len(as_numbers(bins)) == 1:
@@ -124,7 +124,7 @@ def histogram(
     return finish(ax, column.name, "density" if density else "population count", groups.names)
 
 
-def _drawable(sample: AnalysisRows, columns: list[pl.Series], by: By) -> AnalysisRows:
+def _drawable(sample: LoadedRows, columns: Sequence[pl.Series], by: By) -> LoadedRows:
     sample = sample.complete(columns, by)
     if sample.counts.missing:
         warn(f"The plot leaves out {counted(sample.counts.missing, 'row')} with missing values.")

@@ -47,12 +47,12 @@ def partial_residuals(
     _require_fit(fit)
     partial = fit.partial_residuals(variable)
     component = partial - fit.residuals(kind="working")
-    x = evaluate(fit._sample.data, variable, "the plot")
+    x = evaluate(fit._sample.loaded.data, variable, "the plot")
     factors = [each.columns for each in fit._models[0].layout.levels]
     is_factor = is_categorical(x) or (variable,) in factors
     if is_factor:
         codes = encode(x)
-        names, x = labels(codes.labels_in(x)), pl.Series(codes.values.astype(float))
+        names, x = labels(codes.labels_in(x)), pl.Series(np.asarray(codes.values, float))
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
     ax = _points(fit, x + jitter if is_factor else x, partial, style, ax)
     curve = pl.DataFrame({"x": x, "y": component}).drop_nulls().unique("x").sort("x")

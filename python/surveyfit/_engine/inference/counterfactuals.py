@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
+from surveyfit._data.batches import plain
 from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, KernelTerms
 from surveyfit._engine.inference.predictions import evaluate_like, require_seen_levels
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.model import Model
 from surveyfit._engine.models.solution import NO_COLUMN
 from surveyfit._formula.values import evaluate_offset
@@ -29,7 +30,7 @@ class Counterfactual:
     """The margin that the first way adds to."""
     offset_slope: Numbers | None = None
 
-    def kernel(self, fit: GroupFit, coefficients: Floats) -> _core.Scenarios:
+    def kernel(self, fit: LoadedFit, coefficients: Floats) -> _core.Scenarios:
         """`coefficients` are by scenario, and then as `picked` gives them for one way."""
         offsets = [self.offset, self.offset_slope]
         return _core.Scenarios(KernelMatrix(self.terms), fit.mapping, offsets, coefficients)
@@ -43,22 +44,22 @@ class Counterfactual:
 
 
 def with_column(
-    fit: GroupFit, model: Model, offset: Column | None, column: pl.Series, first: int
+    fit: LoadedFit, model: Model, offset: Column | None, column: pl.Series, first: int
 ) -> Counterfactual:
     """Every term and offset that uses the column is computed again."""
-    frame, rows = model.sample.data.with_columns(column), fit.rows
+    frame, rows = model.sample.loaded.data.with_columns(column), fit.rows
     users = [each for each in model.formula.predictors if column.name in each.columns]
     values = model.values | {v: evaluate_like(model.values, v, frame, rows) for v in users}
     require_seen_levels(fit.layout, values, rows)
     return Counterfactual(
         fit.layout.bind(values),
         np.arange(len(fit.layout.labels))[None, None],
-        evaluate_offset(model.formula.offsets, offset, frame, rows),
+        plain(evaluate_offset(model.formula.offsets, offset, frame, rows)),
         first,
     )
 
 
-def at_each_level(fit: GroupFit, variable: Variable, places: Integers) -> Counterfactual:
+def at_each_level(fit: LoadedFit, variable: Variable, places: Integers) -> Counterfactual:
     """With the factor collapsed to one level, each of its levels is a choice of coefficients."""
     index, factors = list(fit.layout.levels).index(variable), list(fit.terms.factors)
     terms, columns, width = [], [], 0

@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory
+from surveyfit._data.batches import HoldsLazy, in_memory
 from surveyfit._data.frames import columns_behind
 from surveyfit._data.rows import indexer
+from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Table, nullable, read_only
 from surveyfit._engine.group_estimates import stack
@@ -44,8 +45,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(TestedEstimates):
+class Fit(TestedEstimates, HoldsLazy, lazy=("_fits", "_sample")):
     """A fitted model, or one for each `by` group. The regression functions return it."""
+
+    _fits: GroupFits
+    _sample: AnalysisRows
 
     def __init__(
         self,
@@ -156,7 +160,7 @@ class Fit(TestedEstimates):
         sampled = one_of("covariates", covariates, get_args(Covariates)) == "sampled"
         notes = Notes()
         margin = read_margin(self._fits.model, variable, self._fits.options.offset, notes)
-        estimation = self._fits.stack(lambda model: margin.block(model, sampled, notes))
+        estimation = self._fits.stack(lambda model: margin.block(model.loaded, sampled, notes))
         facts = self._sample.facts() | {"Covariates": covariates}
         probabilities = isinstance(margin, Levels) and self._models[0].gives_probabilities
         estimation = replace(estimation, probabilities=probabilities)
@@ -195,7 +199,7 @@ class Fit(TestedEstimates):
         require_room([*shape, 3], "The influence values", "Fit fewer groups or terms at a time.")
         columns = np.zeros(shape)
         for model, own in self._own_rows():
-            columns[own, indexer(model.rows)] = model.influence().T
+            columns[own, indexer(model.loaded.rows)] = model.influence().T
         columns[np.isnan(self._estimates)] = np.nan
         return pl.DataFrame([nullable(*pair) for pair in zip(names, columns, strict=True)])
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from surveyfit._arguments import one_of
+from surveyfit._data.batches import HoldsLazy
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._engine.group_estimates import GroupEstimates, stack
 from surveyfit._engine.models.group_fit import GroupFit
@@ -40,7 +41,7 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
-class GroupFits:
+class GroupFits(HoldsLazy, lazy=("model", "by_group")):
     model: Model
     options: FitOptions
     by_group: Mapping[int, GroupFit | None]

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import Categories, Codes, labels
 from surveyfit._data.frames import columns_behind, is_categorical
 from surveyfit._data.measures import ONE, Measure
@@ -17,7 +18,7 @@ from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, cov
 from surveyfit._engine.inference.counterfactuals import Counterfactual, at_each_level, with_column
 from surveyfit._engine.inference.slopes import Derivatives
 from surveyfit._engine.models.families import Response
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.model import Model
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._engine.uncertainty import uncertainty_of
@@ -57,7 +58,7 @@ class Slope:
     def title(self) -> str:
         return f"Average slope per unit of {self.name}"
 
-    def block(self, fit: GroupFit, sampled: bool, notes: Notes) -> GroupEstimates:
+    def block(self, fit: LoadedFit, sampled: bool, notes: Notes) -> GroupEstimates:
         label = pl.Series("variable", [self.name])
         return _averaged(fit, label, [self.derivatives.counterfactual(fit)], sampled)
 
@@ -77,7 +78,7 @@ class Levels:
     def title(self) -> str:
         return f"Margins of {self.name}"
 
-    def block(self, fit: GroupFit, sampled: bool, notes: Notes) -> GroupEstimates:
+    def block(self, fit: LoadedFit, sampled: bool, notes: Notes) -> GroupEstimates:
         present = self.value.codes.present(fit.rows)
         levels = self.value.levels(present)
         if self.factor is not None:
@@ -141,7 +142,7 @@ def read_margin(model: Model, name: str, offset: Column | None, notes: Notes) ->
 
 
 def _averaged(
-    fit: GroupFit, label: pl.Series, cases: list[Counterfactual], sampled: bool
+    fit: LoadedFit, label: pl.Series, cases: list[Counterfactual], sampled: bool
 ) -> GroupEstimates:
     solution, weights, means = fit.solution, fit.sample.weights, fit.mapping.means
     coefficients = solution.predictor_map @ solution.working
@@ -193,10 +194,10 @@ def _averaged(
 
 
 def _linearise(
-    fit: GroupFit, cases: list[Counterfactual], gradient: Floats, estimates: Floats, weight: float
+    fit: LoadedFit, cases: list[Counterfactual], gradient: Floats, estimates: Floats, weight: float
 ) -> Linearisation:
     """The coefficients' influence, plus each row's own prediction less the margin."""
-    score_blocks, jacobian = fit.linearise(gradient)
+    [*score_blocks], jacobian = fit.linearise(gradient)
     start, weights = jacobian.shape[1], fit.sample.weights
     coefficients = fit.solution.predictor_map @ fit.solution.working
     for case in cases:
@@ -211,7 +212,7 @@ def _linearise(
 
 
 def _replicate_margins(
-    fit: GroupFit, cases: list[Counterfactual], replicates: Replicates, shape: tuple[int, ...]
+    fit: LoadedFit, cases: list[Counterfactual], replicates: Replicates, shape: tuple[int, ...]
 ) -> Floats:
     refits = fit.solution.found.refits
     assert refits is not None
@@ -227,10 +228,10 @@ def _replicate_margins(
     return divide(totals.reshape(replicates.count, -1), replicates.totals([ones]))
 
 
-def _levels_without_events(fit: GroupFit, codes: Codes) -> Flags:
+def _levels_without_events(fit: LoadedFit, codes: Codes) -> Flags:
     """For each code, whether its fitted rows all lack some outcome, or all have it."""
     weights, rows, likelihood = fit.sample.weights, fit.rows, fit.outcome.likelihood
-    [y, *_] = fit.outcome.columns
+    y = plain(fit.outcome.columns[0])
     if isinstance(y, pl.Series) and fit.mapping.means > 1:
         classes = y.to_numpy()
         measure, is_share = Measure("levels", Codes(classes, fit.mapping.means, classes[:0])), True

@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import without_rows
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, plain, without_rows
 from surveyfit._data.coding import Categories, labels
 from surveyfit._data.frames import as_loaded_frame, numeric
 from surveyfit._data.rows import complete_rows, row_numbers, take
+from surveyfit._data.scanned_frame import LoadedFrame
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._engine.group_estimates import GroupEstimates, Linearisation
 from surveyfit._engine.models.group_fit import GroupFit
@@ -53,8 +54,8 @@ class Predictions(Estimates):
 
 
 def evaluate_like(
-    fitted: Values, variable: Variable, frame: pl.DataFrame, rows: Rows
-) -> pl.Series | Categories:
+    fitted: Values, variable: Variable, frame: LoadedFrame, rows: Rows
+) -> MaybeLazy[pl.Series] | Categories:
     """A variable on other data, as the same kind that it was in the fit."""
     series = evaluate_variable(variable, frame, rows)
     if isinstance(fitted[variable], Categories):
@@ -62,7 +63,7 @@ def evaluate_like(
     return numeric(series, "the formula")
 
 
-def _stored_like(frame: pl.DataFrame, model: Model) -> pl.DataFrame:
+def _stored_like(frame: LoadedFrame, model: Model) -> LoadedFrame:
     """Arithmetic on times counts their unit, which must be the one that was fitted."""
     fitted = without_rows([model.sample.data.get_column(n) for n in model.formula.columns])
     timed = [each for each in fitted if each.dtype.is_temporal() and each.name in frame.columns]
@@ -84,7 +85,7 @@ def require_seen_levels(layout: Layout, values: Values, rows: Rows) -> None:
 
 
 @dataclass(frozen=True)
-class NewData:
+class NewData(HoldsLazy, lazy=("values",)):
     height: int
     values: Values
     offset: pl.Series | None
@@ -92,10 +93,9 @@ class NewData:
 
     @staticmethod
     def of(data: Any, model: Model, offset: Column | None) -> "NewData":
-        frame = as_loaded_frame(data)
-        frame = _stored_like(frame, model)
+        frame = _stored_like(as_loaded_frame(data), model)
         values = {v: evaluate_like(model.values, v, frame, frame.height) for v in model.values}
-        offsets = evaluate_offset(model.formula.offsets, offset, frame, frame.height)
+        offsets = plain(evaluate_offset(model.formula.offsets, offset, frame, frame.height))
         numbers = numbers_in(values) + ([] if offsets is None else [offsets])
         return NewData(
             frame.height, values, offsets, complete_rows(frame.height, numbers, codes_in(values))

@@ -15,14 +15,15 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import Categories
 from surveyfit._data.descriptions import as_formula
 from surveyfit._data.frames import columns_behind, subset
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._data.terms import KernelTerm, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._engine.inference.counterfactuals import Counterfactual
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.models.model import Model
 from surveyfit._engine.models.solution import NO_COLUMN
 from surveyfit._errors import Notes, SurveyError, listing
@@ -46,7 +47,7 @@ class Derivatives:
         def found(variables: Sequence[Variable]) -> dict[Variable, pl.Series]:
             slopes = ((each, derivative(each, name)) for each in variables)
             return {
-                v: _evaluate(model.sample, name, v, slope)
+                v: _evaluate(model.sample.loaded, name, v, slope)
                 for v, slope in slopes
                 if slope is not None
             }
@@ -63,7 +64,7 @@ class Derivatives:
             )
         return Derivatives(model, predictors, reduce(add, offsets) if offsets else None)
 
-    def counterfactual(self, fit: GroupFit) -> Counterfactual:
+    def counterfactual(self, fit: LoadedFit) -> Counterfactual:
         """The model's terms, and beside them their derivatives by the product rule."""
         numbers, terms = list(fit.terms.numbers), list(fit.terms.terms)
         width = len(fit.layout.labels)
@@ -95,7 +96,7 @@ class Derivatives:
             if isinstance(value, Categories):
                 continue
             if (inner := self.predictors.get(variable)) is not None:
-                outer = [[each] for each in expansion.slopes(value)] if expansion else [[]]
+                outer = [[each] for each in expansion.slopes(plain(value))] if expansion else [[]]
                 slopes |= {start + k: [*each, inner] for k, each in enumerate(outer)}
             start += expansion.width if expansion else 1
         return slopes
@@ -117,8 +118,8 @@ def _as_variables(offset: Column | None, name: str, notes: Notes) -> list[Variab
     return []
 
 
-def _evaluate(sample: AnalysisRows, name: str, variable: Variable, slope: pl.Expr) -> pl.Series:
-    inputs = subset(sample.data, variable.columns).fill_nan(None)
+def _evaluate(sample: LoadedRows, name: str, variable: Variable, slope: pl.Expr) -> pl.Series:
+    inputs = plain(subset(sample.data, variable.columns)).fill_nan(None)
     values = compute(variable, slope, inputs).cast(pl.Float64)
     if not math.isfinite(_core.column_range(values, sample.rows).sum):
         refuse_rows(

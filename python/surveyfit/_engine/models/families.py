@@ -9,7 +9,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of, positive
-from surveyfit._data.batches import check_batches
+from surveyfit._data.batches import MaybeLazy, check_batches
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._engine.models.likelihood import Likelihood, Mapping
 from surveyfit._errors import SurveyError
@@ -100,7 +100,7 @@ class Response(GlmLike):
     def response_at(self, working: Floats) -> "Response":
         return self
 
-    def check_range(self, outcome: pl.Series, rows: Rows) -> None:
+    def check_range(self, outcome: MaybeLazy[pl.Series], rows: MaybeLazy[Rows]) -> None:
         if self.family in _RANGES:
             check_batches(self._check_batch, outcome, rows)
 

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, plain
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.steps import Correction
@@ -24,8 +25,8 @@ class WeightFit(Protocol):
 
 
 @dataclass(frozen=True)
-class FitWeights:
-    values: Floats
+class FitWeights(HoldsLazy, lazy=("values", "replicates", "corrections")):
+    values: MaybeLazy[Floats]
     replicates: Replicates | None
     corrections: tuple[Correction, ...] = ()
     """For weights that depend on fitted models, what each adds to the influence values."""
@@ -42,11 +43,11 @@ class FitWeights:
     def unit(sample: AnalysisRows) -> "FitWeights":
         """Weights of one. A replicate's are the rows' counts in its sample."""
         replicates = sample.replicates and sample.replicates.as_factors()
-        return FitWeights(np.ones(len(sample.weights)), replicates, is_proportional=False)
+        return FitWeights(np.ones(sample.data.height), replicates, is_proportional=False)
 
     def times(self, factors: Floats) -> "FitWeights":
         replicates = self.replicates and self.replicates.times(factors)
-        return replace(self, values=self.values * factors, replicates=replicates)
+        return replace(self, values=plain(self.values) * factors, replicates=replicates)
 
     def main_only(self) -> "FitWeights":
         return FitWeights(self.values, None, is_proportional=self.is_proportional)
@@ -61,9 +62,10 @@ def adjustment_effects(
     moved by this. The scores are its derivatives by the weights' logarithms, at weights of 1,
     or of the `factors`.
     """
-    replicates, weights = sample.replicates, sample.weights
+    replicates = sample.replicates
     if replicates is None or not replicates.adjustments:
         return 0.0
+    weights = plain(sample.weights)
     adjusted = replicates.times(1 / np.where(weights == 0, np.inf, weights))
     after, before = (
         r if factors is None else r.times(factors) for r in (adjusted, replicates.as_factors())

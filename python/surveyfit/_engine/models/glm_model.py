@@ -7,7 +7,7 @@ from operator import eq
 import polars as pl
 
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import MaybeLazy, map_batches
 from surveyfit._data.coding import Categories, labels
 from surveyfit._data.frames import is_categorical, numeric
 from surveyfit._data.groups import By
@@ -22,9 +22,9 @@ from surveyfit._types import Column, Rows
 
 
 @dataclass(frozen=True)
-class GlmModel(Model):
+class GlmModel(Model, lazy=("y",)):
     response: Response
-    y: pl.Series
+    y: MaybeLazy[pl.Series]
     modelled_level: str | None
 
     @staticmethod
@@ -62,7 +62,7 @@ class GlmModel(Model):
         return f"{title}, modelling {self.y.name}={self.modelled_level}"
 
 
-def _read_outcome(sample: AnalysisRows, variable: Variable) -> pl.Series | Categories:
+def _read_outcome(sample: AnalysisRows, variable: Variable) -> MaybeLazy[pl.Series] | Categories:
     if variable.wrapper not in (None, "C"):
         raise SurveyError(f"{variable.text} cannot be an outcome. Move it to the right side.")
     series = evaluate_variable(variable, sample.data, sample.rows)
@@ -76,7 +76,7 @@ def _read_outcome(sample: AnalysisRows, variable: Variable) -> pl.Series | Categ
     return numeric(series, "the outcome")
 
 
-def _second_level(outcome: Categories, rows: Rows) -> tuple[pl.Series, str]:
+def _second_level(outcome: Categories, rows: MaybeLazy[Rows]) -> tuple[MaybeLazy[pl.Series], str]:
     """The indicator of a factor's second level, and that level."""
     series, present = outcome.series, outcome.codes.present(rows)
     if len(present) == 2:

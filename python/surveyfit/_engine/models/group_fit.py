@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import summed
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, Scores, plain, summed, view_as
 from surveyfit._data.rows import count_rows, take
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import sandwich, side_by_side
@@ -35,14 +35,14 @@ from surveyfit._types import Flags, Floats, Rows
 
 
 @dataclass(frozen=True)
-class GroupFit:
+class GroupFit(HoldsLazy, lazy=("offset", "sample", "terms", "outcome", "weights", "nuisance")):
     sample: AnalysisRows
     layout: Layout
     terms: KernelTerms
     outcome: Outcome
     weights: FitWeights
     solution: Solution
-    offset: pl.Series | None = None
+    offset: MaybeLazy[pl.Series] | None = None
     """In the population. The outcome may have a further offset that undoes the sampling."""
     superpopulation: bool = False
     nuisance: Nuisance | None = None
@@ -54,7 +54,7 @@ class GroupFit:
         terms: KernelTerms,
         outcome: Outcome,
         weights: FitWeights | None = None,
-        offset: pl.Series | None = None,
+        offset: MaybeLazy[pl.Series] | None = None,
     ) -> "GroupFit":
         means, width = outcome.likelihood.mapping.means, len(layout.labels)
         if (count := width * (means - 1)) > MOST_COEFFICIENTS:
@@ -75,7 +75,12 @@ class GroupFit:
         return replace(found, superpopulation=self.superpopulation)
 
     @property
-    def rows(self) -> Rows:
+    def loaded(self) -> "LoadedFit":
+        """For an analysis that has loaded its columns."""
+        return view_as(LoadedFit, self, sample=self.sample.loaded)
+
+    @property
+    def rows(self) -> MaybeLazy[Rows]:
         return self.sample.rows
 
     @property
@@ -136,16 +141,16 @@ class GroupFit:
     def mean_weight(self) -> float:
         return _kernels.column_range(self.weights.values, self.rows).sum / self.size
 
-    def own_scores(self) -> _core.ScoreBlock:
+    def own_scores(self) -> Scores:
         """The terms of the estimating equations."""
         scores = self.passes.scores(self.solution.working)
-        return scores if self.weights.is_proportional else scores.with_sensitivity(None)
+        return scores if self.weights.is_proportional else plain(scores).with_sensitivity(None)
 
-    def scores(self) -> list[_core.ScoreBlock]:
+    def scores(self) -> list[Scores]:
         """Those, and the terms of any models behind the weights."""
         others = [each.scores() for each in self.weights.corrections]
         if self.nuisance is not None:
-            others += [each.scores(self.weights.values) for each in self.nuisance.equations]
+            others += [each.scores(plain(self.weights.values)) for each in self.nuisance.equations]
         return side_by_side([self.own_scores(), *others])
 
     @cached_property
@@ -155,7 +160,7 @@ class GroupFit:
             return self.solution.bread @ self.nuisance.jacobian
         own = self.solution.bread
         corrections = (
-            -own @ c.coefficients([self.own_scores()]).T for c in self.weights.corrections
+            -own @ c.coefficients([plain(self.own_scores())]).T for c in self.weights.corrections
         )
         return np.hstack([own, *corrections])
 
@@ -176,9 +181,7 @@ class GroupFit:
         if (replicates := weights.replicates) is None:
             return model
         scores = model.scores()
-        moves = adjustment_effects(
-            self.sample, [score_block.sensitivity() for score_block in scores]
-        )
+        moves = adjustment_effects(self.sample, [plain(each).sensitivity() for each in scores])
         steps = (
             replicates.totals(scores) + moves - _kernels.cell_totals(scores)
         ) @ model.score_map.T
@@ -283,7 +286,7 @@ class GroupFit:
     def simple_variances(self) -> Floats:
         """The coefficients' sandwich variances in a simple random sample of as many rows."""
         scores = self.own_scores()
-        middle = _kernels.row_products(scores, [scores.reweighted(None)])
+        middle = _kernels.gram(scores)
         factor = self.mean_weight * self.size / max(self.size - 1, 1)
         return np.diag(sandwich(self.solution.transform @ self.solution.bread, middle * factor))
 
@@ -310,6 +313,21 @@ class GroupFit:
                 "levels or drop those terms."
             )
         return cautions + self.outcome.likelihood.cautions()
+
+
+@dataclass(frozen=True)
+class LoadedFit(GroupFit):
+    """On rows in memory."""
+
+    sample: LoadedRows
+    offset: pl.Series | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return self.sample.rows
+
+    def own_scores(self) -> _core.ScoreBlock:
+        return plain(super().own_scores())
 
 
 def _pearson_squares(passes: Passes, working: Floats, response: Response) -> float:

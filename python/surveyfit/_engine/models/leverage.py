@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from surveyfit import _core, _kernels
-from surveyfit._data.batches import by_batch, map_batches
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, by_batch, map_batches, plain
 from surveyfit._data.coding import encode
 from surveyfit._data.rows import count_rows, every_nth, row_numbers
 from surveyfit._data.terms import KernelMatrix
@@ -52,7 +52,7 @@ class Leverage:
 
     @staticmethod
     def of(
-        sample: AnalysisRows, matrix: KernelMatrix, weights: Floats, gradients: Floats
+        sample: AnalysisRows, matrix: KernelMatrix, weights: MaybeLazy[Floats], gradients: Floats
     ) -> "Leverage | None":
         """None if enough PSUs stand behind all the coefficients, whose `gradients` are by
         coefficient and column."""
@@ -95,15 +95,15 @@ class Leverage:
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _Rows(HoldsLazy, lazy=("rows", "weights", "matrix", "psus")):
     matrix: KernelMatrix
-    rows: Rows
-    weights: Floats
+    rows: MaybeLazy[Rows]
+    weights: MaybeLazy[Floats]
     psus: Psus
 
     def gram(self) -> Floats:
-        weighted = _kernels.term_scores(self.matrix, self.rows, self.weights)
-        return _kernels.row_products(weighted, [weighted.reweighted(None)])
+        weighted = map_batches(_core.term_scores, self.matrix, self.rows, self.weights)
+        return _kernels.gram(weighted)
 
     def whitening(self) -> tuple[Floats, Flags]:
         """With the directions that these rows do not determine."""
@@ -144,7 +144,7 @@ class _Rows:
             yield lengths[:count] ** 2, vectors[:count]
 
     def _tiles(self, width: int) -> list[Indices]:
-        rows = row_numbers(self.rows)
+        rows = row_numbers(plain(self.rows))
         width = max(width, len(self.psus.supplied.columns) if self.psus.supplied else 0)
         return np.array_split(rows, len(rows) * width // _NUMBERS_AT_ONCE + 1) if len(rows) else []
 
@@ -153,7 +153,7 @@ class _Rows:
         for rows in self._tiles(mapping.shape[1]):
             shares = _core.term_scores(self.matrix, rows, None).row_values(mapping)
             shares *= shares
-            shares *= self.weights[rows, None]
+            shares *= plain(self.weights)[rows, None]
             psus, sums = _sums(self.psus.of_rows(rows), shares)
             # Even over a thousand tiles, what is dropped here stays below a small share.
             kept = (psus != CERTAIN) & (sums > _SMALL_SHARE / 1_000).any(axis=1)
@@ -167,11 +167,13 @@ class _Rows:
             return []
         psus = np.concatenate([self.psus.of_rows(rows) for rows in tiles])
         inside = np.isin(psus, heavy)
-        rows, psus, roots = row_numbers(self.rows)[inside], psus[inside], []
+        rows, psus, roots = row_numbers(plain(self.rows))[inside], psus[inside], []
         for psu in np.unique(psus).tolist():
             own = rows[psus == psu]
             if len(own) <= _MOST_DENSE_ROWS:
-                root = self.matrix.dense(own) * np.sqrt(np.maximum(self.weights[own, None], 0))
+                root = self.matrix.dense(own) * np.sqrt(
+                    np.maximum(plain(self.weights)[own, None], 0)
+                )
             else:
                 gram = replace(self, rows=own).gram()
                 scales = np.sqrt(np.abs(np.diag(gram)))
@@ -186,7 +188,8 @@ def _screen(data: _Rows, gradients: Floats) -> Flags | None:
     if (count := count_rows(data.rows)) == 0:
         return None
     size = min(_ROWS_PER_COLUMN * max(gradients.shape[1], 50), _MOST_SCREENED_ROWS)
-    return _suspects(replace(data, rows=every_nth(data.rows, max(count // size, 1))), gradients)
+    rows = every_nth(plain(data.rows), max(count // size, 1))
+    return _suspects(replace(data, rows=rows), gradients)
 
 
 def _suspects(sample: _Rows, gradients: Floats) -> Flags:

@@ -8,6 +8,7 @@ from typing import Literal
 import polars as pl
 
 from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, MaybeLazy
 from surveyfit._engine.models.solution import Solution
 from surveyfit._formula.layout import Layout
 from surveyfit._types import Numbers
@@ -61,11 +62,11 @@ class Likelihood(ABC):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(HoldsLazy, lazy=("columns", "offsets")):
     """The left side of a model."""
 
     likelihood: Likelihood
-    columns: Sequence[Numbers]
+    columns: Sequence[MaybeLazy[Numbers]]
     """What the likelihood reads of each row, in its own order."""
-    offsets: Sequence[Numbers] = ()
+    offsets: Sequence[MaybeLazy[Numbers]] = ()
     """One for each linear predictor, or none."""

@@ -7,30 +7,30 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from surveyfit._arguments import as_list
+from surveyfit._data.batches import HoldsLazy, MaybeLazy
 from surveyfit._data.coding import Categories
 from surveyfit._data.frames import columns_behind
 from surveyfit._data.groups import By
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._engine.models.fit_weights import FitWeights
-from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._engine.models.group_fit import GroupFit, LoadedFit
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._errors import Notes, SurveyError, listing, warn
 from surveyfit._formula.layout import Layout, lay_out
 from surveyfit._formula.parsing import Formula, parse_formula
 from surveyfit._formula.values import Values, evaluate_predictors
-from surveyfit._types import Rows
 
 Fitter = Callable[[Layout, AnalysisRows], GroupFit]
 
 
 @dataclass(frozen=True)
-class Model(ABC):
+class Model(HoldsLazy, ABC, lazy=("values", "offset", "sample")):
     sample: AnalysisRows
     """The rows on which all its variables are known."""
     formula: Formula
     values: Values
-    offset: pl.Series | None = field(default=None, kw_only=True)
+    offset: MaybeLazy[pl.Series] | None = field(default=None, kw_only=True)
     """In the population. A fit may have a further offset that undoes the sampling."""
 
     @abstractmethod
@@ -43,9 +43,9 @@ class Model(ABC):
         if any(variable.wrapper not in (None, "C") for variable in self.formula.predictors):
             knot_rows = groups.split(complete_rows(sample.whole_domain, [], groups.coded))
 
-        def fit_group(place: int, rows: Rows) -> tuple[GroupFit, list[str]]:
-            group, for_knots = sample.at(rows), rows if knot_rows is None else knot_rows[place]
-            layout = lay_out(self.formula, self.values, rows, for_knots, group.weighted)
+        def fit_group(place: int, group: AnalysisRows) -> tuple[GroupFit, list[str]]:
+            for_knots = group.rows if knot_rows is None else knot_rows[place]
+            layout = lay_out(self.formula, self.values, group.rows, for_knots, group.weighted)
             found = (fit or self.fit)(layout, group)
             return found, found.cautions()
 
@@ -62,15 +62,18 @@ class Model(ABC):
         terms, outcome = layout.bind(self.values), outcome or self.outcome(group)
         return GroupFit.of(group, layout, terms, outcome, weights, self.offset)
 
-    def fit_weighted_rows(self, weights: FitWeights) -> GroupFit:
+    def fit_weighted_rows(self, weights: FitWeights) -> LoadedFit:
         """As one group, without the rows that have weight only in replicates."""
         group = self.sample.at(self.sample.weighted)
         layout = lay_out(self.formula, self.values, group.rows, group.whole_domain)
-        return self.fit(layout, group, weights)
+        return self.fit(layout, group, weights).loaded
 
 
 def complete_cases(
-    sample: AnalysisRows, formula: Formula, needed: Sequence[pl.Series | Categories], by: By
+    sample: AnalysisRows,
+    formula: Formula,
+    needed: Sequence[MaybeLazy[pl.Series] | Categories],
+    by: By,
 ) -> tuple[AnalysisRows, Formula, Values]:
     """A `Model`'s first fields. `needed` are its other variables, such as its outcome."""
     values = evaluate_predictors(formula.predictors, sample.data, sample.rows)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surveyfit import _core
+from surveyfit._data.batches import HoldsLazy, plain
 from surveyfit._data.terms import KernelMatrix
 from surveyfit._engine.models.families import LINEAR
 from surveyfit._engine.models.likelihood import Outcome
@@ -13,7 +14,7 @@ from surveyfit._types import Floats, Rows
 
 
 @dataclass(frozen=True)
-class Equations:
+class Equations(HoldsLazy, lazy=("matrix",)):
     """Each row's term is its residual times its row of the matrix."""
 
     matrix: KernelMatrix
@@ -29,13 +30,12 @@ class Equations:
     def _terms(self, residuals: Floats, weights: Floats) -> _core.ScoreBlock:
         width = _core.term_scores(self.matrix, self.rows, None).end
         # These are a linear model's scores at zero, which leaves the weights free for replicates.
-        return Passes(self.matrix, Outcome(LINEAR, [residuals]), self.rows, weights).scores(
-            np.zeros(width)
-        )
+        passes = Passes(self.matrix, Outcome(LINEAR, [residuals]), self.rows, weights)
+        return plain(passes.scores(np.zeros(width)))
 
 
 @dataclass(frozen=True)
-class Nuisance:
+class Nuisance(HoldsLazy, lazy=("equations",)):
     equations: tuple[Equations, ...]
     jacobian: Floats
     """From totals of the model's scores and then these, to the score that the bread acts on."""

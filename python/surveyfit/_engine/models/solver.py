@@ -7,8 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from surveyfit import _core, _kernels
-from surveyfit._data.batches import by_batch, recipes_in, summed, without_rows
+from surveyfit import _core
+from surveyfit._data.batches import (
+    HoldsLazy,
+    LazyColumn,
+    MaybeLazy,
+    Scores,
+    by_batch,
+    map_batches,
+    plain,
+    summed,
+    without_rows,
+)
 from surveyfit._data.kept import kept
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.replicates import Replicates
@@ -25,17 +35,17 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class Passes:
+class Passes(HoldsLazy, lazy=("rows", "weights", "matrix", "outcome")):
     matrix: KernelMatrix
     outcome: Outcome
-    rows: Rows
-    weights: Floats
+    rows: MaybeLazy[Rows]
+    weights: MaybeLazy[Floats]
     active: Sequence[int] = ()
     """The working columns that a Cox model's baseline does not absorb."""
 
-    def scores(self, working: Floats) -> _core.ScoreBlock:
+    def scores(self, working: Floats) -> Scores:
         """The terms of the estimating equations."""
-        return _kernels.lazy_scores(Passes._scores, self, working)
+        return map_batches(Passes._scores, self, working)
 
     def evaluate(self, working: Floats, observed: bool = False) -> tuple[float, Floats, Floats]:
         """The deviance, score and information."""
@@ -51,7 +61,9 @@ class Passes:
         return self._kernel().row_values(working, response, quantity)
 
     def _kernel(self) -> _core.Model:
-        return _core.Model(self.matrix, self.outcome, self.rows, self.weights, self.active)
+        return _core.Model(
+            self.matrix, self.outcome, plain(self.rows), plain(self.weights), self.active
+        )
 
     def _scores(self, working: Floats) -> _core.ScoreBlock:
         return self._kernel().scores(working)
@@ -67,20 +79,22 @@ def solve(
     subject: str,
     terms: KernelTerms,
     outcome: Outcome,
-    rows: Rows,
-    weights: Floats,
+    rows: MaybeLazy[Rows],
+    weights: MaybeLazy[Floats],
     replicates: Replicates | None = None,
     refinements: Sequence[Likelihood] = (),
 ) -> Solution:
     """`refinements` are further likelihoods, each fitted from the solution of the one before."""
     streamed = None
-    if recipes_in(rows):
+    if isinstance(rows, LazyColumn):
         streamed = _streamed(Passes(KernelMatrix(terms), outcome, rows, weights), replicates)
         terms, outcome, rows, weights, replicates = without_rows(
             (terms, outcome, rows, weights, replicates)
         )
     with solver_errors(subject, outcome.likelihood.remedy):
-        found = _core.fit_model(terms, outcome, rows, weights, replicates, refinements, streamed)
+        found = _core.fit_model(
+            terms, outcome, plain(rows), plain(weights), replicates, refinements, streamed
+        )
     if not found.basis.kept:
         raise SurveyError(f"{subject} has only columns of zeros. Add a term.")
     return outcome.likelihood.solution(found)
@@ -98,7 +112,7 @@ def solver_errors(subject: str, remedy: str) -> Iterator[None]:
 
 def _streamed(passes: Passes, replicates: Replicates | None) -> "partial[Floats]":
     # A linear model takes so few passes that writing its columns to disk would not pay.
-    if passes.outcome.likelihood != LINEAR:
+    if passes.outcome.likelihood != LINEAR and isinstance(passes.rows, LazyColumn):
         (passes, replicates), rows = kept((replace(passes, rows=0), replicates), passes.rows)
         passes = replace(passes, rows=rows)
     return partial(_sum_over_batches, passes, replicates)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from surveyfit import _core
-from surveyfit._data.batches import recipes_in
+from surveyfit._data.batches import LazyColumn, Scores
 from surveyfit._data.groups import By
 from surveyfit._data.plans import Plan, all_of, share_pass
 from surveyfit._design.analysis_rows import AnalysisRows
@@ -49,7 +48,7 @@ def estimate(
     The last two arguments are for statistics of totals: see `tabulate`.
     """
     if isinstance(statistic, OfRows):
-        return estimate_each_group(sample, statistic, by)
+        return estimate_each_group(sample.loaded, statistic, by)
     statistics = [statistic] if isinstance(statistic, OfTotals) else statistic
     return tabulate(find_sums(sample, statistics, by), labels, whole_covariance=whole_covariance)
 
@@ -156,7 +155,7 @@ def _placed(sums: Sequence[Sums]) -> list[tuple[Sums, int]]:
     return list(zip(sums, starts, strict=True))
 
 
-def _score_blocks(sums: Sequence[Sums]) -> list[_core.ScoreBlock]:
+def _score_blocks(sums: Sequence[Sums]) -> list[Scores]:
     return [
         scores.shifted(start + own)
         for each, start in _placed(sums)
@@ -195,7 +194,7 @@ def _plan_effective_psus(sums: Sequence[Sums]) -> Plan[Floats] | None:
     if supplied and all(each.statistic.ends_with_size for each in sums):
         totals = all_of(each.in_replicates for each in sums)
         return Plan(partial(_psus_from_sizes, supplied), totals)
-    if not recipes_in(sample.rows):
+    if not isinstance(sample.rows, LazyColumn):
         return None
     codes = sample.groups.codes
     planned = (plan_effective_psus(sample.design, each.sample.rows, codes) for each in sums)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from surveyfit import _core, _kernels
+from surveyfit import _core
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import map_batches, recipes_in
+from surveyfit._data.batches import LazyColumn, Scores, map_batches
 from surveyfit._data.coding import Codes
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import ONE, Measure
@@ -58,7 +58,7 @@ class Sums:
     def influence(self) -> Influence:
         return self.statistic.influence(self.totals, self.sizes[:, None])
 
-    def scores(self) -> list[tuple[_core.ScoreBlock, int]]:
+    def scores(self) -> list[tuple[Scores, int]]:
         """The parts of the influence values, each with its first column."""
         return [
             (_scores(self.sample, measures, centring), start)
@@ -80,7 +80,7 @@ def find_sums(sample: AnalysisRows, statistics: Sequence[OfTotals], by: By = Non
     It takes one pass, and one more if any statistic has deviations from its groups' means.
     """
     firsts = [_means_needed(each) or each.measures for each in statistics]
-    if as_list(by) and recipes_in(sample.rows) and all(map(_need_no_groups, firsts)):
+    if as_list(by) and isinstance(sample.rows, LazyColumn) and all(map(_need_no_groups, firsts)):
         wanted = [(each.measures, first) for each, first in zip(statistics, firsts, strict=True)]
         arguments = sample.rows, sample.weighted, sample.weights, wanted
         groups, found = Groups.with_sums(sample.data, by, _sums_of_batch, *arguments)
@@ -115,9 +115,9 @@ def plan_totals(sample: AnalysisRows, measures: Sequence[Measure]) -> Plan[Float
 
 def _scores(
     sample: AnalysisRows, measures: Sequence[Measure], centring: Centring | None = None
-) -> _core.ScoreBlock:
+) -> Scores:
     codes = sample.groups.codes
-    return _kernels.group_scores(codes, measures, centring, sample.rows, sample.weights)
+    return map_batches(_core.group_scores, codes, measures, centring, sample.rows, sample.weights)
 
 
 def _checked(measures: Sequence[Measure], totals: Floats) -> Floats:

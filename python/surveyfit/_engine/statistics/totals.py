@@ -32,7 +32,7 @@ def divide(numerator: Floats | Integers | float, denominator: Floats | Integers)
 
 
 @dataclass(frozen=True)
-class Centring:
+class Centring(HoldsLazy, lazy=("denominator",)):
     """Turns a measure y into the influence value `scale * (y - ratio * denominator)`."""
 
     denominator: Measure

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import overload
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list, as_numbers, number
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import MaybeLazy, map_batches
 from surveyfit._data.coding import MISSING, Categories, Codes
 from surveyfit._data.frames import evaluate_described, numeric, output_name
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column, Floats, Indices
 
@@ -19,18 +20,24 @@ Variables = Column | Sequence[Column]
 MOST_LEVELS = 1_000
 
 
-def read_variables(sample: AnalysisRows, y: Variables) -> list[pl.Series]:
+def read_variables(sample: AnalysisRows, y: Variables) -> list[MaybeLazy[pl.Series]]:
     """Named for what they compute."""
     if not as_list(y):
         raise SurveyError(f"y={y!r} names no variable. Give a column or a list of them.")
     return [evaluate_described(sample.data, column, "the variable") for column in as_list(y)]
 
 
-def read_numbers(sample: AnalysisRows, y: Variables) -> list[pl.Series]:
+@overload
+def read_numbers(sample: LoadedRows, y: Variables) -> Sequence[pl.Series]: ...
+@overload
+def read_numbers(sample: AnalysisRows, y: Variables) -> Sequence[MaybeLazy[pl.Series]]: ...
+def read_numbers(sample: AnalysisRows, y: Variables) -> Sequence[MaybeLazy[pl.Series]]:
     return [numeric(column, "the variable") for column in read_variables(sample, y)]
 
 
-def as_labelled(y: Variables, columns: list[pl.Series]) -> list[pl.Series]:
+def as_labelled(
+    y: Variables, columns: Sequence[MaybeLazy[pl.Series]]
+) -> list[MaybeLazy[pl.Series]]:
     """Under the names that Polars gives them, which a table uses."""
     names = map(output_name, as_list(y), columns)
     pairs = zip(columns, names, strict=True)
@@ -38,7 +45,7 @@ def as_labelled(y: Variables, columns: list[pl.Series]) -> list[pl.Series]:
 
 
 def variable_labels(
-    y: Variables, columns: list[pl.Series], widths: Sequence[int] | int = 1
+    y: Variables, columns: Sequence[MaybeLazy[pl.Series]], widths: Sequence[int] | int = 1
 ) -> list[pl.Series]:
     """The column `variable`, if y is a list."""
     names = np.repeat([column.name for column in as_labelled(y, columns)], widths).tolist()

@@ -14,7 +14,7 @@ from surveyfit._data.coding import Categories, describe_rows
 from surveyfit._data.groups import By
 from surveyfit._data.rows import count_rows, indexer, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import Known
 from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of, stack
@@ -54,13 +54,13 @@ class OfRows:
     """Whether the table will have tests, whose columns' names the groups must then avoid."""
 
 
-def estimate_each_group(sample: AnalysisRows, of_rows: OfRows, by: By) -> Tabulation:
+def estimate_each_group(sample: LoadedRows, of_rows: OfRows, by: By) -> Tabulation:
     variables = [c if c.dtype.is_numeric() else Categories.of(c) for c in of_rows.columns]
     sample, notes = sample.complete(variables, by), Notes()
     frame, influences = pl.DataFrame(list(of_rows.columns)), _Influences(sample.weights)
 
-    def estimate(rows: Rows) -> GroupEstimates:
-        own = sample.at(rows)
+    def estimate(own: LoadedRows) -> GroupEstimates:
+        rows = own.rows
         statistic = of_rows.statistic_on(frame if isinstance(rows, int) else frame[rows])
         weights = take(sample.weights, rows)
         value = statistic.value(weights.copy())
