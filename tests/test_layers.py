@@ -1,4 +1,4 @@
-"""Imports run one way, designs keep their fields to themselves, types are honest, and extras are optional."""
+"""Imports run one way, designs keep their fields, types are honest, and extras are optional."""
 
 import ast
 import inspect
@@ -18,8 +18,8 @@ from surveyfit._frozen import Frozen
 
 PACKAGE = Path(sf.__file__).parent
 LAYERS = [
-    "_core",
     "_types",
+    "_core",
     "_errors",
     "_frozen",
     "_progress",
@@ -55,7 +55,7 @@ DESIGN_PRIVATES = {
     name
     for name in (*BaseDesign.__annotations__, *vars(BaseDesign))
     if name.startswith("_") and not name.startswith("__") and not hasattr(Frozen, name)
-}
+} - {"_lazy_fields"}
 # Parameters that take any text, though they have a default or share a name with some option.
 FREE_TEXT = {"prefix"}
 

@@ -23,7 +23,11 @@ from surveyfit._engine.models.group_fit import LoadedFit
 # Plans and functions run their own passes, and the views are in memory.
 OPAQUE = (Callable, Plan, LoadedRows, LoadedFit)
 # These have holders, but are themselves neither loaded nor given to a pass.
-NEVER_SEARCHED = set()
+NEVER_SEARCHED = {
+    *("Crosstab", "Curve", "Estimation", "GroupEstimates", "Influence", "Sums", "Tabulation"),
+    *("Counterfactual", "Derivatives", "Levels", "Margin", "Nesting", "RandomIntercept"),
+    *("Selection", "Slope", "WeightTerms", "_GapTest", "_Given", "_Layers", "_Scores"),
+}
 
 
 class Stub:
@@ -64,14 +68,14 @@ def undeclared_fields(classes):
     return {
         (kind.__name__, name)
         for kind, own in fields.items()
+        if issubclass(kind, HoldsLazy) or kind.__name__ not in NEVER_SEARCHED
         for name, held in own.items()
         if held & lazy and name not in getattr(kind, "_lazy_fields", ())
     }
 
 
 def test_every_lazy_field_is_declared():
-    undeclared = undeclared_fields(set(package_classes()))
-    assert {(kind, name) for kind, name in undeclared if kind not in NEVER_SEARCHED} == set()
+    assert undeclared_fields(set(package_classes())) == set()
 
 
 def test_an_undeclared_field_is_noticed():

@@ -23,7 +23,7 @@ from surveyfit._durations.product_limit import ProductLimit
 from surveyfit._durations.regression import cox
 from surveyfit._durations.ties import slack
 from surveyfit._engine.group_estimates import GroupEstimates, stack
-from surveyfit._engine.inference.term_tests import METHODS
+from surveyfit._engine.inference.term_tests import METHODS, TestMethod
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.combining import Combinable
 from surveyfit._results.contrasts import combine
@@ -129,7 +129,7 @@ class Survival(Estimates):
         self._at_risk = np.concatenate(at_risk)
         super().__init__(stack(sample.groups, blocks), title, sample.facts(), notes)
 
-    def test(self, *, method: str = "score", adjusted: bool = True) -> Tests:
+    def test(self, *, method: TestMethod = "score", adjusted: bool = True) -> Tests:
         """The log-rank test that the groups share one curve.
 
         It is the score test of a Cox model with Breslow's ties.

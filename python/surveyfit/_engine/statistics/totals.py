@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import map_batches
+from surveyfit._data.batches import HoldsLazy, map_batches
 from surveyfit._data.coding import Codes
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._types import Floats, Indices, Integers
