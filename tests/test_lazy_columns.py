@@ -109,11 +109,8 @@ def test_only_declared_fields_are_searched(scanned):
 
 def test_narrowing_is_checked(scanned):
     sample = AnalysisRows.of(scanned)
-    for narrow in [
-        lambda: plain(sample.weights),
-        lambda: sample.loaded,
-        lambda: LoadedRows.of(scanned),
-    ]:
+    assert LoadedRows.of(scanned).weights.tolist() == [1, 1, 2]
+    for narrow in [lambda: plain(sample.weights), lambda: sample.loaded]:
         with pytest.raises(TypeError, match="A lazy column needs"):
             narrow()
 

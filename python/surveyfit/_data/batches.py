@@ -353,6 +353,25 @@ def _milestones(inputs: list[LazyColumn[Any]]) -> tuple[LazyColumn[Any], ...]:
     return tuple(found)
 
 
+def with_count(rows: MaybeLazy[Rows], count: int | None) -> MaybeLazy[Rows]:
+    """Tell lazy rows how many they are, which saves a pass."""
+    if isinstance(rows, LazyColumn):
+        rows.count = count
+    return rows
+
+
+def is_every_row(rows: MaybeLazy[Rows]) -> bool:
+    """As far as is known without a pass."""
+    if isinstance(rows, LazyColumn):
+        return rows.count == rows.source.height
+    return isinstance(rows, int)
+
+
+def first_row(value: object) -> MaybeLazy[int]:
+    """The number of each batch's first row, if the value has any lazy column."""
+    return next((column.source.start() for column in lazy_columns(value)), 0)
+
+
 def without_rows(value: T) -> T:
     return substitute(value, lambda column: column.empty)
 

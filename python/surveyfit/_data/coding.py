@@ -13,9 +13,12 @@ from surveyfit._data.batches import (
     HoldsLazy,
     LazyColumn,
     MaybeLazy,
+    first_row,
+    is_every_row,
     lazy_columns,
     map_batches,
     plain,
+    with_count,
 )
 from surveyfit._data.frames import is_borrowable_number
 from surveyfit._data.labels import label as label
@@ -65,14 +68,9 @@ class Codes(HoldsLazy, lazy=("values",)):
         return self.plan_present(rows).result()
 
     def plan_present(self, rows: MaybeLazy[Rows]) -> Plan[Integers]:
-        is_all = (
-            rows.count == rows.source.height
-            if isinstance(rows, LazyColumn)
-            else isinstance(rows, int)
-        )
-        return (
-            known(np.arange(self.count)) if is_all else Plan(np.flatnonzero, self.plan_tally(rows))
-        )
+        if is_every_row(rows):
+            return known(np.arange(self.count))
+        return Plan(np.flatnonzero, self.plan_tally(rows))
 
     def restricted(self, present: Integers) -> "Codes":
         """Coded by their places among `present`. Other rows get an arbitrary code."""
@@ -102,7 +100,7 @@ class Categories(HoldsLazy, lazy=("series", "codes")):
 
     @staticmethod
     def of(series: MaybeLazy[pl.Series]) -> "Categories":
-        return Categories(series, encode(series))
+        return Categories(series, plan_codes([series]).result())
 
     @staticmethod
     def of_each(columns: Sequence[MaybeLazy[pl.Series]]) -> list["Categories"]:
@@ -122,26 +120,14 @@ class Categories(HoldsLazy, lazy=("series", "codes")):
         return self.codes.labels_in(self.series)
 
 
-def with_count(rows: MaybeLazy[Rows], count: int | None) -> MaybeLazy[Rows]:
-    """Tell lazy rows how many they are, which saves a pass."""
-    if isinstance(rows, LazyColumn):
-        rows.count = count
-    return rows
-
-
 def _rows_with_code(values: Indices, rows: Rows, code: int) -> Indices:
     if isinstance(rows, int):
-        return (
-            pl.int_range(rows, dtype=pl.UInt32, eager=True)
-            .filter(pl.Series(values) == code)
-            .to_numpy()
-        )
+        numbers = pl.int_range(rows, dtype=pl.UInt32, eager=True)
+        return numbers.filter(pl.Series(values) == code).to_numpy()
     return pl.Series(rows).filter(pl.Series(values)[rows] == code).to_numpy()
 
 
-def encode(series: MaybeLazy[pl.Series]) -> Codes:
-    if isinstance(series, LazyColumn):
-        return plan_codes([series]).result()
+def encode(series: pl.Series) -> Codes:
     return _codes(_core.encode(_sortable(series)))
 
 
@@ -154,7 +140,7 @@ def nest(levels: Sequence[Codes]) -> Codes:
 
 
 def _encode_together(columns: Sequence[MaybeLazy[pl.Series]]) -> Codes:
-    return nest([encode(column) for column in columns])
+    return nest([encode(plain(column)) for column in columns])
 
 
 def plan_codes(columns: Sequence[MaybeLazy[pl.Series]]) -> Plan[Codes]:
@@ -182,8 +168,9 @@ class Combinations(HoldsLazy, lazy=("columns",)):
         *arguments: Any,
     ) -> "Plan[Combinations]":
         """`summarise` gets a batch's own codes and the `arguments`, and gives sums by code."""
-        start = lazy_columns(columns)[0].source.start()
-        parts = collecting(_combinations_of_batch, columns, start, summarise, arguments)
+        parts = collecting(
+            _combinations_of_batch, columns, first_row(columns), summarise, arguments
+        )
         return Plan(lambda parts: Combinations._merged(columns, parts), parts)
 
     @staticmethod

@@ -87,11 +87,9 @@ def _assembled(columns: list[pl.Series], height: int) -> pl.DataFrame:
     if len(set(names)) < len(names):
         twice = listing(dict.fromkeys(repr(name) for name in names if names.count(name) > 1))
         raise SurveyError(f"The data has several columns named {twice}. Rename or drop them.")
-    return (
-        pl.DataFrame(dict(zip(names, columns, strict=True)))
-        if columns
-        else pl.DataFrame(height=height)
-    )
+    if not columns:
+        return pl.DataFrame(height=height)
+    return pl.DataFrame(dict(zip(names, columns, strict=True)))
 
 
 def _unsorted(orders: Orders) -> Orders:

@@ -72,7 +72,10 @@ def own_copy(value: Any) -> Any:
 
 
 def as_loaded_frame(data: Any) -> LoadedFrame:
-    frame = as_frame(data)
+    return on_demand(as_frame(data))
+
+
+def on_demand(frame: Frame) -> LoadedFrame:
     return frame.on_demand() if isinstance(frame, ScannedFrame) else frame
 
 
@@ -147,10 +150,6 @@ def evaluate(frame: Frame, column: Column, role: str) -> MaybeLazy[pl.Series]:
     return series if result.height == frame.height else series.new_from_index(0, frame.height)
 
 
-@overload
-def evaluate_described(frame: LoadedFrame, column: Column, role: str) -> pl.Series: ...
-@overload
-def evaluate_described(frame: Frame, column: Column, role: str) -> MaybeLazy[pl.Series]: ...
 def evaluate_described(frame: Frame, column: Column, role: str) -> MaybeLazy[pl.Series]:
     """Named for what it computes, for titles and errors. Polars would call log(x) just x."""
     series = evaluate(frame, column, role)

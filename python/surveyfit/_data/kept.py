@@ -11,11 +11,12 @@ from surveyfit._data.batches import (
     LazyColumn,
     MaybeLazy,
     check_batches,
+    is_every_row,
     lazy_columns,
     map_batches,
     substitute,
+    with_count,
 )
-from surveyfit._data.coding import with_count
 from surveyfit._data.private import PrivateFolder, has_room_for, writing_temporary_files
 from surveyfit._data.rows import indexer, rows_where
 from surveyfit._types import Flags, Rows
@@ -32,7 +33,7 @@ def kept(columns: T, rows: LazyColumn[Rows]) -> tuple[T, MaybeLazy[Rows]]:
     models keep it, and the files go when the columns do.
     """
     source = rows.source
-    flags = map_batches(_flags, rows, source.all_rows()) if rows.count != source.height else None
+    flags = None if is_every_row(rows) else map_batches(_flags, rows, source.all_rows())
     new = [each for each in lazy_columns((columns, flags)) if each.kept is None]
     if not (source.is_local and has_room_for(8 * source.height * len(new))):
         return columns, rows

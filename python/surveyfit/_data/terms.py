@@ -30,11 +30,9 @@ class KernelFactor(HoldsLazy, lazy=("codes",)):
 
     def levels_by_row(self) -> Indices:
         """Rows without a level get an arbitrary one."""
-        known = (
-            np.arange(self.levels, dtype=np.uint32)
-            if self.level_of_code is None
-            else self.level_of_code
-        )
+        known = self.level_of_code
+        if known is None:
+            known = np.arange(self.levels, dtype=np.uint32)
         return known.take(plain(self.codes.values), mode="clip")
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory, plain
+from surveyfit._data.batches import plain
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import Measure
 from surveyfit._design.analysis_rows import LoadedRows
@@ -36,7 +36,6 @@ Rule = Literal["lower", "midpoint", "linear"]
 QuantileInterval = Literal["woodruff", "observed_share"]
 
 
-@in_memory
 def quantile(
     design: BaseDesign,
     y: Variables,

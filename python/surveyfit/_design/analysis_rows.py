@@ -9,17 +9,18 @@ from typing import Self, TypeVar
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import HoldsLazy, MaybeLazy, plain, view_as
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, loaded, plain, view_as
 from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.foreign import Orders
-from surveyfit._data.frames import evaluate_described, numeric
+from surveyfit._data.frames import evaluate_described, numeric, on_demand
 from surveyfit._data.groups import UNGROUPED, By, Groups
 from surveyfit._data.plans import Plan
 from surveyfit._data.rows import complete_rows, count_rows
-from surveyfit._data.scanned_frame import Frame, LoadedFrame, ScannedFrame
-from surveyfit._design.base import BaseDesign, RowCounts, require_design
+from surveyfit._data.scanned_frame import Frame, LoadedFrame
+from surveyfit._design.base import BaseDesign, RowCounts
 from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
+from surveyfit._design.stages import without_corrections
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._types import Column, Floats, Rows
 
@@ -36,7 +37,11 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
     @classmethod
     def of(cls, design: BaseDesign) -> Self:
         """The weighted rows of the design's domain."""
-        require_design(design)
+        if not isinstance(design, BaseDesign):
+            raise SurveyError(
+                f"The first argument is a {type(design).__name__}, not a design. Declare one "
+                "with surveyfit.Design(data, weights=...) or surveyfit.ReplicateDesign."
+            )
         return cls(design, design._rows)
 
     def at(self, rows: MaybeLazy[Rows]) -> Self:
@@ -69,7 +74,17 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
 
     def about_model(self, notes: Notes) -> Self:
         """For estimators of a model's parameter, which a census would not pin down."""
-        return replace(self, design=self.design._about_model(notes))
+        design = self.design
+        if not self.knows_psus or self.is_with_replacement:
+            return self
+        if self.replicates is not None:
+            notes.warn(
+                "These replicates carry a finite-population correction, so the errors are too "
+                "small for a model's parameter. Build them from a design without one."
+            )
+        stages, second = without_corrections(design._stages), design._second_phase
+        second = second and second.after(stages)
+        return replace(self, design=design._with(_stages=stages, _second_phase=second))
 
     # The data. Columns and weights have a value for every row of it, not just for `rows`.
 
@@ -83,7 +98,7 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
 
     @property
     def weight_column(self) -> pl.Series:
-        return self.design._weight_column
+        return pl.Series(self.design._weights_name or "weight", plain(self.weights))
 
     @property
     def design_columns(self) -> frozenset[str]:
@@ -123,7 +138,10 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
 
     def facts(self, counts: str | None = None) -> dict[str, str]:
         """What every summary of a result begins with."""
-        return self.design._facts(counts or self.counts) | self.groups.facts()
+        return {
+            "Design": self.design._describe(),
+            "Rows": str(counts or self.counts),
+        } | self.groups.facts()
 
     # What an estimator may need to know of the sampling.
 
@@ -148,7 +166,8 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
 
     @property
     def is_clustered(self) -> bool:
-        return self.design._is_clustered
+        """As far as it says: supplied replicates do not."""
+        return self.psu_codes is not None and self.psu_codes.count < self.data.height
 
     @property
     def is_multistage(self) -> bool:
@@ -196,17 +215,18 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
 
 @dataclass(frozen=True)
 class LoadedRows(AnalysisRows):
-    """Of a design in memory, as `in_memory` gives it. Nothing that it hands out is lazy."""
+    """For an analysis that cannot stream. Nothing that it hands out is lazy."""
 
     rows: Rows
 
-    def __post_init__(self) -> None:
-        plain(self.rows)
+    @classmethod
+    def of(cls, design: BaseDesign) -> Self:
+        """It loads a scan's design columns at once, and others when they are asked for."""
+        return super().of(loaded(design))
 
     @property
     def data(self) -> LoadedFrame:
-        data = self.design._data
-        return data.on_demand() if isinstance(data, ScannedFrame) else data
+        return on_demand(self.design._data)
 
     @property
     def weights(self) -> Floats:
@@ -218,7 +238,3 @@ class LoadedRows(AnalysisRows):
     @cached_property
     def weighted(self) -> Rows:
         return plain(self.design._with_main_weight(self.rows))
-
-    @property
-    def whole_domain(self) -> Rows:
-        return plain(self.design._domain_rows)

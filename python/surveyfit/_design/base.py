@@ -28,14 +28,14 @@ from surveyfit._design.coverage import plan_coverage
 from surveyfit._design.lonely import LonelyRule
 from surveyfit._design.phases import SecondPhase
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.stages import Stage, without_corrections
+from surveyfit._design.stages import Stage
 from surveyfit._design.steps import WeightingStep
 from surveyfit._design.weights import MainWeights, summarise_weights
 from surveyfit._display.result import Table
-from surveyfit._errors import Notes, SurveyError, counted, warn
+from surveyfit._errors import SurveyError, counted, warn
 from surveyfit._frozen import Frozen
 from surveyfit._memory import require_room
-from surveyfit._types import Column, Flags, Floats, Rows
+from surveyfit._types import Column, Flags, Floats, Numbers, Rows
 
 
 @dataclass(frozen=True)
@@ -96,11 +96,9 @@ class BaseDesign(
 
         The other rows stay in the design, so strata and PSUs keep their place in the variance.
         """
-        inside = (
-            map_batches(np.ones, all_rows(self._data), bool)
-            if self._domain is None
-            else self._domain
-        )
+        inside = self._domain
+        if inside is None:
+            inside = map_batches(np.ones, all_rows(self._data), bool)
         for condition in conditions:
             flags = evaluate(self._data, condition, "filter")
             if flags.dtype != pl.Boolean:
@@ -125,7 +123,9 @@ class BaseDesign(
     def weights(self) -> pl.Series:
         """The main weight of every row of the data, with zero outside the domain."""
         inside = True if self._domain is None else plain(self._domain)
-        return self._with(_weights=np.where(inside, plain(self._weights), 0.0))._weight_column
+        return pl.Series(
+            self._weights_name or "weight", np.where(inside, plain(self._weights), 0.0)
+        )
 
     @in_memory
     def replicate_weights(self, *, prefix: str = "repw") -> pl.DataFrame:
@@ -153,11 +153,9 @@ class BaseDesign(
             )
         columns = [self.weights().alias(f"{prefix}0")]
         for k in range(replicates.count):
-            own = (
-                columns[0]
-                if failed[k]
-                else in_all_rows(_core.replicate_weights(replicates, k, rows), rows, height)
-            )
+            own: Numbers = columns[0]
+            if not failed[k]:
+                own = in_all_rows(_core.replicate_weights(replicates, k, rows), rows, height)
             columns.append(pl.Series(f"{prefix}{k + 1}", own))
         return pl.DataFrame(columns)
 
@@ -193,15 +191,6 @@ class BaseDesign(
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     @property
-    def _weight_column(self) -> pl.Series:
-        return pl.Series(self._weights_name or "weight", plain(self._weights))
-
-    @property
-    def _is_clustered(self) -> bool:
-        """As far as it says: supplied replicates do not."""
-        return bool(self._stages) and self._stages[0].units.count < self._data.height
-
-    @property
     def _fixed_df(self) -> float | None:
         """Degrees of freedom that do not depend on the rows."""
         if self._stated_df is None and self._replicates is not None and not self._stages:
@@ -215,10 +204,6 @@ class BaseDesign(
         if replicates is None or replicates.method != "bootstrap":
             return np.inf
         return replicates.varied - 1.0
-
-    def _facts(self, counts: RowCounts | str) -> dict[str, str]:
-        """What every summary of a result begins with."""
-        return {"Design": self._describe(), "Rows": str(counts)}
 
     def _describe(self) -> str:
         parts = [f"weights {self._weights_description}"] if self._weights_description else []
@@ -260,18 +245,6 @@ class BaseDesign(
 
     def _with_rows(self) -> Self:
         return self._with(_rows=self._weighted_rows())
-
-    def _about_model(self, notes: Notes) -> Self:
-        """For estimators of a model's parameter, which a census would not pin down."""
-        if not (self._stages and self._stages[0].fractions.any()):
-            return self
-        if self._replicates is not None:
-            notes.warn(
-                "These replicates carry a finite-population correction, so the errors are too "
-                "small for a model's parameter. Build them from a design without one."
-            )
-        stages, second = without_corrections(self._stages), self._second_phase
-        return self._with(_stages=stages, _second_phase=second and second.after(stages))
 
     @property
     def _domain_rows(self) -> MaybeLazy[Rows]:
@@ -315,14 +288,6 @@ def _with_weight(weights: Floats, rows: Rows) -> Rows:
         return rows
     positions = np.flatnonzero(weighted).astype(np.uint32)
     return positions if isinstance(rows, int) else rows[positions]
-
-
-def require_design(design: object) -> None:
-    if not isinstance(design, BaseDesign):
-        raise SurveyError(
-            f"The first argument is a {type(design).__name__}, not a design. "
-            "Declare one with surveyfit.Design(data, weights=...) or surveyfit.ReplicateDesign."
-        )
 
 
 def refuse_negative_weights(design: BaseDesign, rows: Rows) -> None:

@@ -36,11 +36,8 @@ def _coverage_of_pairs(
         # Two stand-in units are enough to tell a lonely stratum from the others.
         starts = np.cumsum([0, *np.minimum(stage.sizes, 2)]).astype(np.uint32)
     units = Codes(cell if stage.row_strata is None else starts[cell], int(starts[-1]), cell[:0])
-    found = _core.coverage(
-        replace(stage, units=units, starts=starts),
-        len(pairs),
-        groups and Codes(group, groups.count, cell[:0]),
-    )
+    group_codes = groups and Codes(group, groups.count, cell[:0])
+    found = _core.coverage(replace(stage, units=units, starts=starts), len(pairs), group_codes)
     if stage.row_strata is not None:
         found.units = sizes.astype(np.uint32)
         found.stratum_units = np.bincount(group, stage.sizes[cell], len(sizes)).astype(np.uint32)
@@ -52,7 +49,5 @@ def _pairs(cells: Codes, rows: Rows, groups: Codes | None) -> Integers:
         return np.flatnonzero(_core.tally(cells, rows))
     pairs = nest([groups, cells])
     examples = pairs.examples[np.flatnonzero(_core.tally(pairs, rows))]
-    return (
-        plain(groups.values)[examples].astype(np.int64) * cells.count
-        + plain(cells.values)[examples]
-    )
+    group, cell = (plain(codes.values)[examples] for codes in (groups, cells))
+    return group.astype(np.int64) * cells.count + cell

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surveyfit._data.batches import HoldsLazy, LazyColumn, MaybeLazy, plain
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, first_row, plain
 from surveyfit._data.rows import take
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import SuppliedColumns
@@ -29,8 +29,7 @@ class Psus(HoldsLazy, lazy=("weights", "start", "stage", "supplied")):
 
     @staticmethod
     def of(design: BaseDesign) -> "Psus":
-        rows = design._rows
-        start = rows.source.start() if isinstance(rows, LazyColumn) else 0
+        start = first_row(design._rows)
         if design._stages:
             return Psus(design._stages[0], None, None, start)
         replicates = design._require_replicates()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from surveyfit._arguments import as_list, one_of, random_seed
-from surveyfit._data.batches import LazyColumn, loaded
+from surveyfit._data.batches import loaded
 from surveyfit._data.frames import all_rows, as_frame, as_loaded_frame
 from surveyfit._data.plans import known, share_pass
 from surveyfit._design.base import BaseDesign
@@ -101,14 +101,12 @@ class Design(BaseDesign):
             seed: For the bootstrap.
             center: Measure deviations from the full-sample "estimate" or the replicates' "mean".
         """
-        if self._stages[0].row_strata is not None and isinstance(self._rows, LazyColumn):
-            return loaded(self).to_replicates(
-                method, fay=fay, count=count, seed=seed, center=center
-            )
-        replicates = build_replicates(self, method, fay, count, seed, center)
-        replicates = with_all_steps(replicates, self._stages[:1], self._steps)
+        # Replicates are held by PSU, and a scan's rows have numbers only within each batch.
+        design = self if self._stages[0].row_strata is None else loaded(self)
+        replicates = build_replicates(design, method, fay, count, seed, center)
+        replicates = with_all_steps(replicates, design._stages[:1], design._steps)
         built = ReplicateDesign.__new__(ReplicateDesign)
-        vars(built).update(vars(self), _replicates=replicates, _stages=self._stages[:1])
+        vars(built).update(vars(design), _replicates=replicates, _stages=design._stages[:1])
         return built
 
 

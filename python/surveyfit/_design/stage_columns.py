@@ -75,14 +75,11 @@ def _read_columns(
 
     units = as_list(psu) or [None]
     given = sampling_fraction if population_size is None else population_size
-    entries = (
-        _one_per_stage("strata", strata, len(units)),
-        units,
-        _one_per_stage(role, given, len(units)),
-    )
+    strata = _one_per_stage("strata", strata, len(units))
+    corrections = _one_per_stage(role, given, len(units))
     return [
         _Declared(labels(stratum, "strata"), labels(unit, "psu"), numbers(correction), role)
-        for stratum, unit, correction in zip(*entries, strict=True)
+        for stratum, unit, correction in zip(strata, units, corrections, strict=True)
     ]
 
 

@@ -34,17 +34,13 @@ def side_by_side(score_blocks: Sequence[Scores]) -> list[Scores]:
 
 def covariance_of_totals(score_blocks: Sequence[Scores], domains: Domains) -> Floats:
     """The linearised covariance of the scores' column totals. `domains` has one per column."""
-    return products_of_totals(score_blocks, domains, 0).full_columns
-
-
-def products_of_totals(score_blocks: Sequence[Scores], domains: Domains, leading: int) -> Products:
-    """`covariance_of_totals`, with only the diagonal among the first `leading` columns."""
-    return plan_products(domains.design, score_blocks, known(domains), leading).result()
+    return plan_products(domains.design, score_blocks, known(domains), 0).result().full_columns
 
 
 def plan_products(
     design: BaseDesign, score_blocks: Sequence[Scores], domains: Plan[Domains], leading: int
 ) -> Plan[Products]:
+    """`covariance_of_totals`, with only the diagonal among the first `leading` columns."""
     if _is_sum_over_stages(design):
         return _plan_stage_products(design, score_blocks, domains, leading)
     return Plan(partial(_adjusted_products, score_blocks, leading), domains)
@@ -134,6 +130,11 @@ def sandwich(jacobian: Floats, covariance: Floats) -> Floats:
     return product
 
 
+def combine(matrix: Floats, values: Floats) -> Floats:
+    """The product, in which a NaN spreads only to the rows that involve it."""
+    return np.asarray(np.where(matrix != 0, matrix * values, 0.0).sum(axis=1))
+
+
 class Uncertainty(ABC):
     """The sampling error of some estimates. It is NaN where it cannot be estimated."""
 
@@ -146,6 +147,10 @@ class Uncertainty(ABC):
     def transformed(self, function: Callable[[Floats], Floats], jacobian: Floats) -> "Uncertainty":
         """The uncertainty of a smooth function of the estimates."""
         return Known(sandwich(jacobian, self.covariance()))
+
+    def of_combinations(self, matrix: Floats) -> Floats:
+        """The covariance of the linear combinations that are its rows."""
+        return self.transformed(partial(combine, matrix), matrix).covariance()
 
     def replicated(self) -> "Replicated | None":
         """The replicate estimates behind it, if there are any."""

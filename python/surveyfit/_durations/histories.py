@@ -11,7 +11,6 @@ from surveyfit._data.batches import HoldsLazy, MaybeLazy, check_batches, plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.rows import refuse_rows, take, zeros_and_ones
 from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._design.base import BaseDesign
 from surveyfit._durations.ties import precision, with_exact_ties
 from surveyfit._errors import SurveyError
 from surveyfit._types import Column, Floats, Indices, Integers, Rows
@@ -39,8 +38,8 @@ class Histories(HoldsLazy, lazy=("time", "event", "entry")):
     """Of the times as they were stored, as a share of each."""
 
     @staticmethod
-    def of(design: BaseDesign, time: Column, event: Column, entry: Column | None) -> "Histories":
-        read = AnalysisRows.of(design).numbers
+    def of(sample: AnalysisRows, time: Column, event: Column, entry: Column | None) -> "Histories":
+        read = sample.numbers
         exits, entries = read(time, "time"), None if entry is None else read(entry, "entry")
         return Histories(
             exits, read(event, "event"), entries, precision([exits, *as_list(entries)])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +9,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of, read_points
-from surveyfit._data.batches import in_memory, plain
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import MISSING
 from surveyfit._data.groups import By
 from surveyfit._design.analysis_rows import LoadedRows
@@ -22,11 +21,10 @@ from surveyfit._durations.histories import Histories
 from surveyfit._durations.product_limit import ProductLimit
 from surveyfit._durations.regression import cox
 from surveyfit._durations.ties import slack
-from surveyfit._engine.group_estimates import GroupEstimates, stack
+from surveyfit._engine.group_estimates import GroupEstimates, stack, with_null_groups
 from surveyfit._engine.inference.term_tests import METHODS, TestMethod
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._results.combining import Combinable
-from surveyfit._results.contrasts import combine
 from surveyfit._results.distributions import t_multiplier
 from surveyfit._results.estimates import Estimates
 from surveyfit._results.tests import Tests
@@ -37,7 +35,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@in_memory
 def kaplan_meier(
     design: BaseDesign,
     *,
@@ -57,12 +54,10 @@ def kaplan_meier(
         at: The times to report. By default, each group's event times.
         by: Columns whose combinations are the groups.
     """
-    histories, points, notes = (
-        Histories.of(design, time, event, entry).with_exact_ties(),
-        read_points(at),
-        Notes(),
-    )
-    sample = LoadedRows.of(design).complete(histories.columns, by)
+    sample, notes = LoadedRows.of(design), Notes()
+    histories = Histories.of(sample, time, event, entry).with_exact_ties()
+    points = read_points(at)
+    sample = sample.complete(histories.columns, by)
     histories.check(sample.rows)
 
     def estimate(group: LoadedRows) -> GroupEstimates:
@@ -74,9 +69,8 @@ def kaplan_meier(
         room = 0.0 if points is None else slack(times, histories.precision)
         return ProductLimit.of(group, sets).block(times, last, room)
 
-    made = sample.each(estimate, notes)
     labels = [pl.Series("time", [None] if points is None else points, pl.Float64)]
-    blocks = {group: block or GroupEstimates.empty(design, labels) for group, block in made.items()}
+    blocks = with_null_groups(sample.each(estimate, notes), labels)
     if any(isinstance(block.uncertainty, OnDemand) for block in blocks.values()):
         blocks = {group: _without_replicates(block) for group, block in blocks.items()}
     title = f"Kaplan-Meier estimate of P({histories.time.name} > time)"
@@ -86,17 +80,10 @@ def kaplan_meier(
 def _without_replicates(block: GroupEstimates) -> GroupEstimates:
     """Groups stack only if all keep their replicates, or none does."""
     own = block.uncertainty
-    return (
-        replace(
-            block, uncertainty=Combinable(own.variances(), own.covariance, partial(_combined, own))
-        )
-        if isinstance(own, Replicated)
-        else block
-    )
-
-
-def _combined(uncertainty: Replicated, combinations: Floats) -> Floats:
-    return uncertainty.transformed(partial(combine, combinations), combinations).covariance()
+    if not isinstance(own, Replicated):
+        return block
+    on_demand = Combinable(own.variances(), own.covariance, own.of_combinations)
+    return replace(block, uncertainty=on_demand)
 
 
 class Survival(Estimates):

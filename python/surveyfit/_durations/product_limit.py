@@ -16,7 +16,6 @@ from surveyfit._durations.histories import RiskSets
 from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
 from surveyfit._errors import SurveyError
 from surveyfit._results.combining import Combinable
-from surveyfit._results.contrasts import combine
 from surveyfit._types import Floats, Integers
 
 # A covariance grows with the square of the times, and a curve may have one for every row.
@@ -55,11 +54,8 @@ class ProductLimit:
         A stored time within the `slack` of one of the `times` is that time.
         """
         intervals = np.searchsorted(self.sets.times, times + slack, "right") - 1
-        estimates = np.where(
-            (times - slack > last) & (self.survival[intervals] != 0),
-            np.nan,
-            self.survival[intervals],
-        )
+        survival = self.survival[intervals]
+        estimates = np.where((times - slack > last) & (survival != 0), np.nan, survival)
         replicates, linearise = self.sample.replicates, partial(self._linearise, intervals)
         uncertainty: Uncertainty
         if replicates is not None and replicates.count * len(intervals) <= _MOST_REPLICATE_VALUES:
@@ -88,8 +84,7 @@ class ProductLimit:
     def _combined_covariance(self, intervals: Integers, combinations: Floats) -> Floats:
         used = combinations.any(axis=0) | (np.arange(len(intervals)) == 0)
         _require_few(int(used.sum()))
-        own, among = combinations[:, used], self._uncertainty(intervals[used])
-        return among.transformed(partial(combine, own), own).covariance()
+        return self._uncertainty(intervals[used]).of_combinations(combinations[:, used])
 
     def _linearise_combined(self, intervals: Integers, combinations: Floats) -> Linearisation:
         used = combinations.any(axis=0)
@@ -99,23 +94,17 @@ class ProductLimit:
     def _uncertainty(self, intervals: Integers) -> Uncertainty:
         if (replicates := self.sample.replicates) is None:
             return Known(covariance_of(self._linearise(intervals), self.sample.domain))
-        return Replicated(
-            replicates,
-            self.survival[intervals],
-            _core.replicate_survival(self.sets, replicates, intervals),
-        )
+        by_replicate = _core.replicate_survival(self.sets, replicates, intervals)
+        return Replicated(replicates, self.survival[intervals], by_replicate)
 
     def _variances(self, intervals: Integers) -> Floats:
         if stages := plain_stages(self.sample.domain):
             weights, influence = self.sample.weights, (self.jumps, self.drifts)
             each = (_core.log_survival_variances(self.sets, s, weights, *influence) for s in stages)
             return (sum(each) * self.survival**2)[intervals]
-        replicates = self.sample.replicates
-        size = (
-            _TIMES_PER_PASS
-            if replicates is None
-            else max(_MOST_REPLICATE_VALUES // replicates.count, 1)
-        )
+        size = _TIMES_PER_PASS
+        if (replicates := self.sample.replicates) is not None:
+            size = max(_MOST_REPLICATE_VALUES // replicates.count, 1)
         passes = (intervals[k : k + size] for k in range(0, len(intervals), size))
         return np.concatenate([self._uncertainty(some).variances() for some in passes])
 
@@ -135,10 +124,9 @@ class ProductLimit:
         ):
             groups = Codes(period_of_interval[ends], len(edges) + 1, ends[:0])
             measure = Measure("value", in_all_rows(sign * values, sets.rows, height))
+            weights = sign * self.sample.weights
             score_blocks.append(
-                _core.group_scores(
-                    groups, [measure, ONE], None, sets.rows, sign * self.sample.weights
-                )
+                _core.group_scores(groups, [measure, ONE], None, sets.rows, weights)
             )
         passed = np.arange(len(edges) + 1) <= np.searchsorted(edges, intervals)[:, None]
         slopes = np.stack([passed, ~passed * -self.drifts[intervals, None]], axis=2)

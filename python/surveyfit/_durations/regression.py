@@ -6,11 +6,11 @@ from typing import Any, Literal, NoReturn, get_args
 import polars as pl
 
 from surveyfit._arguments import as_list, one_of
-from surveyfit._data.batches import MaybeLazy, check_batches, in_memory
+from surveyfit._data.batches import MaybeLazy, check_batches
 from surveyfit._data.coding import Categories
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.rows import refuse_rows, take
-from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._durations.histories import Histories
 from surveyfit._durations.models import Accelerated, AcceleratedModel, CoxModel
@@ -42,7 +42,6 @@ class DurationFit(Fit):
         raise SurveyError("A model of durations has no margins. Use .contrast or kaplan_meier.")
 
 
-@in_memory
 def cox(
     design: BaseDesign,
     formula: str,
@@ -69,9 +68,9 @@ def cox(
     The other arguments are those of `glm`.
     """
     efron = one_of("ties", ties, get_args(Ties)) == "efron"
-    sample = AnalysisRows.of(design)
+    sample = LoadedRows.of(design)
     options = FitOptions.of(sample, df_method)
-    histories = Histories.of(design, time, event, entry).with_exact_ties()
+    histories = Histories.of(sample, time, event, entry).with_exact_ties()
     besides = [time, event, entry, strata, by]
     parsed = replace(read_formula(sample, formula, outcome=False, besides=besides), intercept=True)
     baselines = Groups.of(sample.data, strata)
@@ -103,7 +102,7 @@ def survival_regression(
     one_of("distribution", distribution, get_args(Distribution))
     sample = AnalysisRows.of(design)
     options = FitOptions.of(sample, df_method)
-    histories = Histories.of(design, time, event, entry)
+    histories = Histories.of(sample, time, event, entry)
     parsed = read_formula(sample, formula, outcome=False, besides=[time, event, entry, by])
     likelihood = Accelerated(distribution, () if distribution == "exponential" else ("log_scale",))
     model = AcceleratedModel(

@@ -1,17 +1,18 @@
 """Estimates made one group at a time, stacked into one table with one joint covariance."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from surveyfit import _kernels
 from surveyfit._data.batches import Scores
 from surveyfit._data.groups import Groups
 from surveyfit._data.plans import Plan, known
-from surveyfit._design.base import BaseDesign
 from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import (
@@ -24,7 +25,6 @@ from surveyfit._design.variance import (
 )
 from surveyfit._engine.uncertainty import plan_uncertainty
 from surveyfit._results.combining import Combinable
-from surveyfit._results.contrasts import combine
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimation
 from surveyfit._types import Flags, Floats
 
@@ -74,11 +74,26 @@ class GroupEstimates:
     def _whole_uncertainty(self) -> Uncertainty:
         return self.uncertainty if self.added is None else Summed(self.uncertainty, self.added)
 
-    @staticmethod
-    def empty(design: BaseDesign, labels: Sequence[pl.Series]) -> "GroupEstimates":
+
+def with_null_groups(
+    by_group: Mapping[int, GroupEstimates | None], labels: Sequence[pl.Series] | None = None
+) -> dict[int, GroupEstimates]:
+    """A group that failed gets a null row for each label, by default those of the fullest group."""
+    fullest = max(filter(None, by_group.values()), key=lambda each: len(each.estimates))
+    labels = fullest.labels if labels is None else labels
+
+    def null() -> GroupEstimates:
         unknown = np.full(len(labels[0]) if labels else 1, np.nan)
-        domain = Domains.of(design, [(np.empty(0, np.uint32), None)])
+        domain = Domains.of(fullest.domain.design, [(np.empty(0, np.uint32), None)])
         return GroupEstimates(labels, unknown, domain, Known(np.diag(unknown)), lost_df=np.nan)
+
+    return {group: each or null() for group, each in by_group.items()}
+
+
+def for_each_estimate(blocks: Iterable[GroupEstimates], values: Iterable[Any]) -> NDArray[Any]:
+    """From each block's one value, or value for each of its estimates."""
+    pairs = zip(blocks, values, strict=True)
+    return np.concatenate([np.broadcast_to(own, len(block.estimates)) for block, own in pairs])
 
 
 def covariance_of(linearisation: Linearisation, domain: Domains) -> Floats:
@@ -143,16 +158,12 @@ def stack(
         uncertainty = Summed(uncertainty, _block_diagonal(*roots))
 
     df = domains.degrees_of_freedom() - np.repeat([block.lost_df for block in blocks], sizes)
-    flags = [np.broadcast_to(b.unmeasured, size) for b, size in zip(blocks, sizes, strict=True)]
+    unmeasured = for_each_estimate(blocks, (block.unmeasured for block in blocks))
     psus = None
     if any(block.effective_psus is not None for block in blocks):
-        psus = np.concatenate(
-            [
-                np.full(size, np.inf) if b.effective_psus is None else b.effective_psus
-                for b, size in zip(blocks, sizes, strict=True)
-            ]
-        )
-    return Estimation(keys, estimates, uncertainty, domains, df, np.concatenate(flags), psus)
+        own = (np.inf if b.effective_psus is None else b.effective_psus for b in blocks)
+        psus = for_each_estimate(blocks, own)
+    return Estimation(keys, estimates, uncertainty, domains, df, unmeasured, psus)
 
 
 def _block_diagonal(*matrices: Floats) -> Floats:
@@ -219,7 +230,7 @@ def _combined_covariance(blocks: list[GroupEstimates], jacobian: Floats) -> Floa
     involved = [(block, part) for block, part in parts if part.any()]
     if len(involved) == 1:
         block, part = involved[0]
-        return block.uncertainty.transformed(partial(combine, part), part).covariance()
+        return block.uncertainty.of_combinations(part)
     combined = [
         replace(block, linearise=partial(_linearise_combined, block, part))
         for block, part in involved

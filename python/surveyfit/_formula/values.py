@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import overload
 
 import numpy as np
 import polars as pl
@@ -18,7 +17,7 @@ from surveyfit._data.frames import (
 )
 from surveyfit._data.plans import Plan
 from surveyfit._data.rows import indexer, require_known, row_numbers
-from surveyfit._data.scanned_frame import Frame, LoadedFrame
+from surveyfit._data.scanned_frame import Frame
 from surveyfit._data.terms import MOST_COEFFICIENTS
 from surveyfit._errors import SurveyError, listing, polars_errors
 from surveyfit._formula.dates import in_like_units
@@ -28,14 +27,6 @@ from surveyfit._types import Column, Integers, Rows
 Values = dict[Variable, MaybeLazy[pl.Series] | Categories]
 
 
-@overload
-def evaluate_variable(
-    variable: Variable, frame: LoadedFrame, rows: MaybeLazy[Rows]
-) -> pl.Series: ...
-@overload
-def evaluate_variable(
-    variable: Variable, frame: Frame, rows: MaybeLazy[Rows]
-) -> MaybeLazy[pl.Series]: ...
 def evaluate_variable(
     variable: Variable, frame: Frame, rows: MaybeLazy[Rows]
 ) -> MaybeLazy[pl.Series]:

@@ -8,7 +8,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory, plain
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.frames import evaluate, numeric
 from surveyfit._data.measures import ONE, Measure
@@ -47,16 +47,7 @@ _LEAST_SHARED = 0.8
 class MixedFit(TestedEstimates):
     """Coefficients, and then the two variances."""
 
-    def __init__(
-        self,
-        estimation: Estimation,
-        title: str,
-        facts: dict[str, str],
-        notes: Notes,
-        group_df: float,
-    ) -> None:
-        self._group_df = group_df
-        super().__init__(estimation, title, facts, notes)
+    _group_df: float
 
     def _limits(self, confidence: float) -> tuple[Floats, Floats]:
         """The groups' variance is skewed, so its interval is made on the log scale."""
@@ -74,7 +65,6 @@ class MixedFit(TestedEstimates):
         return self._estimates.copy()
 
 
-@in_memory
 def mixed(
     design: BaseDesign,
     formula: str,
@@ -113,11 +103,9 @@ def mixed(
     examples = members.rows[members.starts[1:] - 1]
     _require_nested(sample, plain(labels.series), groups, examples)
 
-    upper = (
-        totals / sizes
-        if group_weights is None
-        else _read_group_weights(sample, group_weights, groups, examples)
-    )
+    upper = totals / sizes
+    if group_weights is not None:
+        upper = _read_group_weights(sample, group_weights, groups, examples)
     squares = groups.totals(Measure("value", weights), weights)
     scales = {"size": sizes / totals, "effective": totals / squares, "none": 1 / upper}[scaling]
     combined = groups.in_each_row(upper * scales) * pl.Series(weights)
@@ -171,7 +159,9 @@ def mixed(
         "Groups": f"{len(sizes):,}; weights {source}; scaling {scaling}"
     }
     title = f"Survey mixed model: {formula.strip()}"
-    return MixedFit(estimation, title, facts, notes, _variance_df(fit.influence[:, -2]))
+    return MixedFit(estimation, title, facts, notes)._with(
+        _group_df=_variance_df(fit.influence[:, -2])
+    )
 
 
 def _sensitivities(

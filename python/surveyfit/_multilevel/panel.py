@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory
 from surveyfit._data.measures import Measure
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
@@ -66,11 +65,8 @@ class _Structure:
             )[0]
             theta = np.append(variances, [rho] if self.serial else [])
             gaps = self.whitening @ (covariances - self.fitted(theta))
-            return (
-                theta,
-                float(gaps @ gaps),
-                float(gaps @ self.whitening @ self.slopes(theta)[:, -1]),
-            )
+            slope = gaps @ self.whitening @ self.slopes(theta)[:, -1]
+            return theta, float(gaps @ gaps), float(slope)
 
         unknown = np.full(3 if self.serial else 2, np.nan)
         if not np.isfinite(covariances).all():
@@ -79,11 +75,9 @@ class _Structure:
             return at(0.0)[0]
         best = int(np.argmin([at(rho)[1] for rho in _CORRELATIONS]))
         low, high = _CORRELATIONS[np.clip([best - 1, best + 1], 0, len(_CORRELATIONS) - 1)]
-        return (
-            at(brentq(lambda rho: at(rho)[2], low, high, xtol=1e-14))[0]
-            if at(low)[2] > 0 > at(high)[2]
-            else unknown
-        )
+        if not at(low)[2] > 0 > at(high)[2]:
+            return unknown
+        return at(brentq(lambda rho: at(rho)[2], low, high, xtol=1e-14))[0]
 
 
 class PanelFit(TestedEstimates):
@@ -107,7 +101,6 @@ class PanelFit(TestedEstimates):
         return self._covariances.clone()
 
 
-@in_memory
 def panel_covariance(
     design: BaseDesign,
     waves: Sequence[Column],

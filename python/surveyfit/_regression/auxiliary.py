@@ -66,12 +66,9 @@ class Auxiliary(HoldsLazy, lazy=("values",)):
         formula = read_formula(self.sample, text, outcome=False)
 
         def canonical(variable: Variable) -> Variable:
-            plain = variable.expression is self.outcome.expression is None
-            same = (
-                plain
-                and variable.wrapper in (None, "C")
-                and variable.columns == self.outcome.columns
-            )
+            is_bare = variable.expression is self.outcome.expression is None
+            is_bare &= variable.wrapper in (None, "C")
+            same = is_bare and variable.columns == self.outcome.columns
             return self.outcome if same else variable
 
         new = tuple(v for v in formula.predictors if canonical(v) not in self.values)
@@ -125,9 +122,5 @@ class Auxiliary(HoldsLazy, lazy=("values",)):
             outcomes.new_from_index(k, self.sample.data.height) for k in range(len(outcomes))
         )
         is_factor = isinstance(self.values[self.outcome], Categories)
-        return [
-            model.layout.bind(
-                self.values | {self.outcome: Categories.of(each) if is_factor else each}
-            )
-            for each in constants
-        ]
+        outcomes_as_read = map(Categories.of, constants) if is_factor else constants
+        return [model.layout.bind(self.values | {self.outcome: y}) for y in outcomes_as_read]

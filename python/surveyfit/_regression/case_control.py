@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from surveyfit._arguments import one_of, probability
-from surveyfit._data.batches import in_memory, plain
+from surveyfit._data.batches import plain
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, take, zeros_and_ones
 from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
@@ -26,7 +26,6 @@ Method = Literal["design", "rescaled", "unweighted"]
 _ROUNDED_WEIGHTS = 1e-3
 
 
-@in_memory
 def case_control(
     design: BaseDesign,
     formula: str,
@@ -72,11 +71,9 @@ def case_control(
             )
         if method == "design":
             return model.fit(layout, group)
-        share = (
-            counts[1] / counts.sum()
-            if case_share is None
-            else probability("case_share", case_share)
-        )
+        share = counts[1] / counts.sum()
+        if case_share is not None:
+            share = probability("case_share", case_share)
         scales = np.array([1 - share, share]) * counts.sum() / totals
         factors = scales[kinds]
         fit_weights = FitWeights.of(group).times(in_all_rows(factors, rows, height))

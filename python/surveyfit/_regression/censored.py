@@ -57,11 +57,8 @@ def tobit(
 
 def _censored(y: pl.Series, low: float, high: float, open_at: float) -> pl.Series:
     """One limit of each row's interval, which is open where the outcome is censored."""
-    return (
-        y.cast(pl.Float64)
-        .clip(low, high)
-        .replace(open_at, -math.inf if open_at == low else math.inf)
-    )
+    end = -math.inf if open_at == low else math.inf
+    return y.cast(pl.Float64).clip(low, high).replace(open_at, end)
 
 
 def interval_regression(

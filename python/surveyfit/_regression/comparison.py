@@ -47,11 +47,8 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
             "compare takes no sample likelihoods, durations, censored outcomes or estimated "
             "theta. Use .test()."
         )
-    names = (
-        list(map(str, fits))
-        if isinstance(fits, Mapping)
-        else [m.layout.formula.text for m in models]
-    )
+    formulas = (model.layout.formula.text for model in models)
+    names = list(map(str, fits) if isinstance(fits, Mapping) else formulas)
     for name, model in zip(names[1:], models[1:], strict=True):
         _require_comparable(names[0], models[0], name, model)
 
@@ -115,14 +112,14 @@ def _daic(model: LoadedFit, largest: LoadedFit) -> float:
     return _deviance(model, largest) + 2 * float(effects.sum())
 
 
+def _estimable_columns(model: LoadedFit) -> dict[frozenset[str], int]:
+    """By their labels' parts, whose order may differ between formulas."""
+    columns = model.solution.columns[~model.solution.aliased]
+    return {frozenset(model.layout.labels[k].split(":")): k for k in columns}
+
+
 def _dbic(model: LoadedFit, largest: LoadedFit) -> float:
-    own, all_columns = (
-        {
-            frozenset(m.layout.labels[k].split(":")): k
-            for k in m.solution.columns[~m.solution.aliased]
-        }
-        for m in (model, largest)
-    )
+    own, all_columns = _estimable_columns(model), _estimable_columns(largest)
     offsets = [
         np.empty(0) if m.offset is None else take(m.offset, m.rows) for m in (model, largest)
     ]

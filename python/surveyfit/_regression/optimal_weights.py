@@ -45,10 +45,8 @@ def fit_optimally(
         model = solve(weights).loaded
         variances = _variances(model, plain(smoothed.values), variance == "fitted")
         with np.errstate(over="ignore"):
-            change = (
-                -np.log(_inverse_q(model, variances, terms.floor, at_zero, at_one - at_zero))
-                - log_q
-            )
+            inverse_q = _inverse_q(model, variances, terms.floor, at_zero, at_one - at_zero)
+            change = -np.log(inverse_q) - log_q
         if not np.isfinite(change).all():
             break
         log_q += change if done < _UNDAMPED_ROUNDS else change / 2

@@ -8,7 +8,6 @@ import numpy as np
 
 from surveyfit._data.batches import Scores
 from surveyfit._design.variance import Known, OnDemand, Uncertainty
-from surveyfit._results.contrasts import combine
 from surveyfit._types import Floats
 
 # Up to this many estimates, their whole covariance costs no more than a pass over the rows.
@@ -51,5 +50,4 @@ def _covariance(shares: Uncertainty, slopes: Floats) -> Floats:
 
 
 def _combined_covariance(shares: Uncertainty, slopes: Floats, jacobian: Floats) -> Floats:
-    chained = jacobian * np.nan_to_num(slopes)
-    return shares.transformed(partial(combine, chained), chained).covariance()
+    return shares.of_combinations(jacobian * np.nan_to_num(slopes))

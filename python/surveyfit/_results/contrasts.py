@@ -10,6 +10,7 @@ import polars as pl
 
 from surveyfit._arguments import number
 from surveyfit._data.coding import label, labels
+from surveyfit._design.variance import combine
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._memory import require_room
 from surveyfit._types import Floats
@@ -46,11 +47,6 @@ def read_contrast(given: Any, keys: pl.DataFrame, estimates: Floats, errors: Flo
         raise SurveyError("The contrast's coefficients are all zero. Give some row a coefficient.")
 
     return Contrast(partial(combine, matrix), matrix)
-
-
-def combine(matrix: Floats, values: Floats) -> Floats:
-    """The product, in which a NaN spreads only to the rows that involve it."""
-    return np.asarray(np.where(matrix != 0, matrix * values, 0.0).sum(axis=1))
 
 
 def _by_label(given: Mapping[Any, Any], keys: pl.DataFrame, count: int) -> Floats:

@@ -59,6 +59,8 @@ class Estimation:
     """How many equal PSUs each estimate rests on. By default the domains' own."""
     probabilities: Flags | bool = False
     """Estimates whose limits must stay within 0 and 1."""
+    constant: Flags | bool = False
+    """Rows that depend on no estimate, such as a contrast's reference."""
 
     def psus(self) -> Floats:
         if self.effective_psus is not None:
@@ -83,12 +85,12 @@ class Estimates(Result):
     """Whether the table tests each estimate against zero."""
     _coefficients: Floats = np.empty(0)
     """Those of a linear contrast."""
-    _constant: Flags | bool = False
-    """Rows that depend on no estimate, such as a contrast's reference."""
     _kind: str | None = None
     """What was estimated, without the variables, whose names may differ between imputations.
     By default the class says."""
     _inherited_settings: Mapping[str, str] = MappingProxyType({})
+    _NO_ESTIMATE: str | None = None
+    """Why an estimate is null, unless the estimator says."""
     _NO_VARIANCE = "No stratum or replicate gives a variance for {}, so the standard error is null."
 
     def __init__(
@@ -144,7 +146,7 @@ class Estimates(Result):
             notes.warn(
                 "The contrast is undefined, or uses an estimate that is null, so it is null."
             )
-        own, constant = self._estimation.domains, ~involved.any(axis=1)
+        own = self._estimation.domains
         domains = own.union([each if each.any() else involved.any(axis=0) for each in involved])
         # Whatever the estimates lose to the model's rank, their contrast loses too.
         lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)
@@ -156,11 +158,12 @@ class Estimates(Result):
             df=domains.degrees_of_freedom() - np.nan_to_num(lost),
             unmeasured=(involved & np.isnan(self._errors)).any(axis=1),
             effective_psus=self._psus_behind(read.jacobian),
+            constant=~involved.any(axis=1),
         )
         self._report_contrast(notes, involved.any(axis=0))
         facts = self._heading.sample_facts()
         title = f"Contrast from: {self._heading.title}"
-        result = Contrasts(estimation, title, facts, notes, constant)._from(self, "Contrast")
+        result = Contrasts(estimation, title, facts, notes)._from(self, "Contrast")
         if not callable(contrast):
             result._coefficients = read.jacobian.copy()
         return result
@@ -213,10 +216,8 @@ class Estimates(Result):
     def _covariance(self) -> Floats:
         remedy = "Estimate fewer groups or points at a time, or use contrast."
         require_room([len(self._errors)] * 2 + [3], "The covariance matrix", remedy)
-        covariance, unknown = (
-            self._estimation.uncertainty.covariance().copy(),
-            np.isnan(self._errors),
-        )
+        covariance = self._estimation.uncertainty.covariance().copy()
+        unknown = np.isnan(self._errors)
         covariance[unknown, :] = covariance[:, unknown] = np.nan
         return covariance
 
@@ -261,15 +262,14 @@ class Estimates(Result):
         report = partial(self._report, notes)
         uncertainty, unmeasured = self._estimation.uncertainty, self._estimation.unmeasured
         explained = np.isnan(self._estimates)
+        if self._NO_ESTIMATE is not None:
+            report(explained, self._NO_ESTIMATE)
         if unmeasured is not None:
             # With later stages, a single PSU shows error only if it was subsampled.
             domains, sizes = self._estimation.domains, np.abs(self._estimates)
-            varying = ~(unmeasured | self._constant)
-            unmeasured = unmeasured | (
-                varying
-                & domains.within_one_first_stage_unit()
-                & (self._errors <= _NO_ERROR * sizes)
-            )
+            varying = ~(unmeasured | self._estimation.constant)
+            has_no_error = varying & (self._errors <= _NO_ERROR * sizes)
+            unmeasured = unmeasured | (has_no_error & domains.within_one_first_stage_unit())
             unmeasured |= domains.unmoved(varying & (self._errors <= ROUNDING * sizes))
             report(
                 unmeasured & ~explained,
@@ -289,7 +289,7 @@ class Estimates(Result):
         report((self._errors > 0) & too_few_psus(self._psus, self._df), FEW_PSUS)
         if self._tests_zero:
             report(
-                (self._errors == 0) & np.logical_not(self._constant),
+                (self._errors == 0) & np.logical_not(self._estimation.constant),
                 "The standard error of {} is zero, so its test is null.",
             )
 
@@ -302,14 +302,3 @@ class TestedEstimates(Estimates):
 
 class Contrasts(TestedEstimates):
     """Combinations of another result's estimates."""
-
-    def __init__(
-        self,
-        estimation: Estimation,
-        title: str,
-        facts: dict[str, str],
-        notes: Notes,
-        constant: Flags,
-    ) -> None:
-        self._constant = constant
-        super().__init__(estimation, title, facts, notes)

@@ -78,12 +78,13 @@ def _total_covariance(results: list[Estimates]) -> Floats:
 class Pooled(Estimates):
     """Estimates over imputations. Shares and curves of survival keep their kind of interval."""
 
+    _NO_ESTIMATE = "Some imputation has no estimate for {}, so the pooled one is null."
     _NO_VARIANCE = "Some imputation has no standard error for {}, so the pooled one is null."
 
     def __init__(self, results: list[Estimates]) -> None:
         first, count = results[0]._as_pooled(), len(results)
         self._results, self._first, self._tests_zero = results, first, first._tests_zero
-        self._kind, self._constant = f"Pooled {first._stated_kind()}", first._constant
+        self._kind = f"Pooled {first._stated_kind()}"
         self._inherited_settings = first._settings()
         estimates = np.array([each._estimates for each in results])
         between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
@@ -104,6 +105,7 @@ class Pooled(Estimates):
             first._estimation.domains,
             df,
             effective_psus=np.fmin.reduce([each._psus for each in results]),
+            constant=first._estimation.constant,
         )
         _report_unlike_settings(results, notes)
         facts = first._heading.sample_facts() | {"Imputations": str(count)}
@@ -124,10 +126,8 @@ class Pooled(Estimates):
         self, *, ax: "Axes | None" = None, confidence: float = 0.95, exponentiate: bool = False
     ) -> "Axes":
         """Draw the pooled estimates as those of one imputation are drawn, and return the Axes."""
-        table, keys = (
-            self.table(confidence=confidence, exponentiate=exponentiate),
-            self._keys.columns,
-        )
+        table = self.table(confidence=confidence, exponentiate=exponentiate)
+        keys = self._keys.columns
         if exponentiate and "term" in keys:
             return draw_coefficients(table, keys, True, confidence, ax)
         return self._first._with(_heading=self._heading)._draw(table, confidence, ax)
@@ -137,11 +137,3 @@ class Pooled(Estimates):
 
     def _extra_columns(self) -> list[pl.Series]:
         return [nullable("fmi", self._missing)]
-
-    def _report_gaps(self, notes: Notes) -> None:
-        self._report(
-            notes,
-            np.isnan(self._estimates),
-            "Some imputation has no estimate for {}, so the pooled one is null.",
-        )
-        super()._report_gaps(notes)

@@ -10,7 +10,12 @@ import polars as pl
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.variance import Replicated
 from surveyfit._display.charts import draw_curves
-from surveyfit._engine.group_estimates import GroupEstimates, stack
+from surveyfit._engine.group_estimates import (
+    GroupEstimates,
+    for_each_estimate,
+    stack,
+    with_null_groups,
+)
 from surveyfit._errors import Notes
 from surveyfit._results.distributions import t_multiplier, t_p_value
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
@@ -50,7 +55,7 @@ class Curves(Estimates):
     `smooth`, `density`, `quantile_smooth` and `plug_in_smooth` return one. Do not construct it.
     """
 
-    _NO_ESTIMATE = (
+    _TOO_SPARSE = (
         "There are too few distinct values near {}, so the curve is null there. Smooth more, or "
         "transform a skewed predictor."
     )
@@ -68,21 +73,11 @@ class Curves(Estimates):
         """With a `band_seed`, bands are simultaneous."""
         self._sample, self._curves = sample, curves
         self._outcome, self._band_seed = outcome, band_seed
-        made = [curve.block for curve in curves.values() if curve is not None]
-        self._blocks = {
-            group: GroupEstimates.empty(sample.design, made[0].labels)
-            if curve is None
-            else curve.block
-            for group, curve in curves.items()
-        }
+        self._blocks = with_null_groups({g: c.block if c else None for g, c in curves.items()})
         estimation = stack(sample.groups, self._blocks)
-        rows = np.concatenate(
-            [
-                np.full(len(block.estimates), np.inf)
-                if curve is None or curve.effective_rows is None
-                else curve.effective_rows
-                for curve, block in zip(curves.values(), self._blocks.values(), strict=True)
-            ]
+        counted = (curve and curve.effective_rows for curve in curves.values())
+        rows = for_each_estimate(
+            self._blocks.values(), (np.inf if n is None else n for n in counted)
         )
         assert estimation.df is not None
         own = np.where(rows < _MANY_DF, np.maximum(np.floor(rows) - 1, _FEWEST_DF), np.inf)
@@ -142,7 +137,7 @@ class Curves(Estimates):
         failed: Sequence[Any] = [
             [self._curves[g] is None] * len(b.estimates) for g, b in self._blocks.items()
         ]
-        self._report(notes, np.isnan(self._estimates) & ~np.concatenate(failed), self._NO_ESTIMATE)
+        self._report(notes, np.isnan(self._estimates) & ~np.concatenate(failed), self._TOO_SPARSE)
         super()._report_gaps(notes)
 
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_numbers, number, one_of, positive, read_points
-from surveyfit._data.batches import MaybeLazy, in_memory, plain
+from surveyfit._data.batches import MaybeLazy, plain
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE
 from surveyfit._design.analysis_rows import LoadedRows
@@ -42,7 +42,6 @@ PLANE_POINTS = 51
 MOST_PLANE_CELLS = 65_536
 
 
-@in_memory
 def density(
     design: BaseDesign,
     x: Column | Sequence[Column],
@@ -223,10 +222,8 @@ def _on_line(scatter: Scatter, at: Floats, kernel: Kernel, width: float) -> _Ker
     moments = Moments(scatter.lattice(points, kernel, width), (2, 0, 0), scatter.x)
 
     def from_totals(totals: Floats) -> Floats:
-        return (
-            _core.local_sums(moments.lattice, moments.orders, totals, points, kernel, width)[:, 0].T
-            / width
-        )
+        sums = _core.local_sums(moments.lattice, moments.orders, totals, points, kernel, width)
+        return sums[:, 0].T / width
 
     scores = partial(_line_scores, scatter, moments.lattice, kernel, points, width)
     return _KernelSums(plain(scatter.score_block(moments)), from_totals, scores, place)

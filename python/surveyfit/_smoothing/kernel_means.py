@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from surveyfit._data.batches import HoldsLazy, Scores
+from surveyfit._data.plans import known
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.replicates import Replicates
-from surveyfit._design.variance import Known, Uncertainty, products_of_totals, side_by_side
+from surveyfit._design.variance import Known, Uncertainty, plan_products, side_by_side
 from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
 from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._results.combining import collapsed, is_worth_collapsing
@@ -46,10 +47,9 @@ class KernelLinearisation(Uncertainty, HoldsLazy, lazy=("sample",)):
             jacobian[:, -1] = -combinations @ self.shared[1]
         if not is_worth_collapsing(jacobian, self.sample.data.height):
             return score_blocks, jacobian
-        parts = [
-            (self.scores(), 0),
-            *([(self.shared[0](), score_blocks[0].end)] if self.shared else []),
-        ]
+        parts = [(self.scores(), 0)]
+        if self.shared is not None:
+            parts.append((self.shared[0](), score_blocks[0].end))
         return collapsed(parts, jacobian), np.eye(len(jacobian))
 
     def transformed(self, function: Callable[[Floats], Floats], jacobian: Floats) -> Known:
@@ -64,9 +64,8 @@ class KernelLinearisation(Uncertainty, HoldsLazy, lazy=("sample",)):
     @cached_property
     def _variances(self) -> Floats:
         score_blocks = self.score_blocks()
-        products = products_of_totals(
-            score_blocks, self.sample.domain.repeated(score_blocks[-1].end), score_blocks[0].end
-        )
+        domains, leading = self.sample.domain.repeated(score_blocks[-1].end), score_blocks[0].end
+        products = plan_products(domains.design, score_blocks, known(domains), leading).result()
         variances = products.diagonal[self.columns]
         if self.shared is None:
             return variances

@@ -13,7 +13,6 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import probability, read_points, whole_number
-from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, row_numbers, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
@@ -50,7 +49,6 @@ class CheckLoss(GlmLike):
         return LINEAR
 
 
-@in_memory
 def quantile_smooth(
     design: BaseDesign,
     formula: str,
@@ -74,8 +72,9 @@ def quantile_smooth(
     spline = parse_formula(
         f"bs(x, df={whole_number('spline_df', spline_df, 3, MOST_SPLINE_COLUMNS)})", outcome=False
     )
-    points, (x, y) = read_points(at), read_curve(LoadedRows.of(design), formula, by)
-    sample, notes = LoadedRows.of(design).complete([x, y], by), Notes()
+    points, sample, notes = read_points(at), LoadedRows.of(design), Notes()
+    x, y = read_curve(sample, formula, by)
+    sample = sample.complete([x, y], by)
     [variable] = spline.predictors
 
     def estimate(group: LoadedRows) -> Curve:

@@ -61,8 +61,9 @@ def smooth(
     settings = Settings.of(kernel, degree, bandwidth, at)
     simultaneous = one_of("band", band, get_args(Band)) == "simultaneous"
     design = loaded(design) if twiced else design
-    x, y = read_curve(AnalysisRows.of(design), formula, by)
-    sample, notes = AnalysisRows.of(design).complete([x, y], by), Notes()
+    sample, notes = AnalysisRows.of(design), Notes()
+    x, y = read_curve(sample, formula, by)
+    sample = sample.complete([x, y], by)
     replicates = replicates_of(design, seed) if twiced else sample.replicates
 
     def estimate(group: AnalysisRows) -> Curve:
@@ -146,14 +147,5 @@ def _strays(scatter: Scatter, fitted: Floats, effective_rows: Floats) -> Flags:
 
 def _scores(smoother: Smoother, fits: LocalFits, scatter: Scatter) -> Scores:
     assert scatter.y is not None
-    lattice, weights = smoother.lattice, scatter.sample.weights
-    return map_batches(
-        _core.curve_scores,
-        lattice,
-        smoother.kernel,
-        fits,
-        scatter.x,
-        scatter.y,
-        scatter.rows,
-        weights,
-    )
+    columns = scatter.x, scatter.y, scatter.rows, scatter.sample.weights
+    return map_batches(_core.curve_scores, smoother.lattice, smoother.kernel, fits, *columns)

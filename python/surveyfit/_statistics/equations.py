@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import number
-from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
@@ -24,7 +23,6 @@ from surveyfit._types import Column, Floats
 Terms = Callable[[Floats, pl.DataFrame], Any]
 
 
-@in_memory
 def estimating_equations(
     design: BaseDesign,
     columns: Column | Sequence[Column],

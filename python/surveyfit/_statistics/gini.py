@@ -3,7 +3,6 @@
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
@@ -13,7 +12,6 @@ from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Floats
 
 
-@in_memory
 def gini(design: BaseDesign, y: Column, *, by: By = None) -> Estimates:
     """Estimate the Gini coefficient, ΣΣ wᵢwⱼ|yᵢ - yⱼ| / (2 Σw Σwy).
 

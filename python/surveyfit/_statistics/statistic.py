@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
@@ -27,7 +26,6 @@ Value = Callable[[pl.DataFrame, Floats], Any]
 Influence = Callable[[pl.DataFrame, Floats, Any], Any]
 
 
-@in_memory
 def statistic(
     design: BaseDesign,
     columns: Column | Sequence[Column],

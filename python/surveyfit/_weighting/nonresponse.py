@@ -60,11 +60,10 @@ def adjust_nonresponse(
     remedy = "It must be true or 1 for a respondent, and false or 0 otherwise."
     answers = zeros_and_ones(flag, rows, "responded", remedy)
 
-    terms = (
-        _class_terms(sample, flag, classes)
-        if model is None
-        else _model_terms(sample, model, responded)
-    )
+    if model is None:
+        terms = _class_terms(sample, flag, classes)
+    else:
+        terms = _model_terms(sample, model, responded)
     outcome = Outcome(LOGISTIC, [flag])
     found = solve(_SUBJECT, terms, outcome, rows, before).found
     passes = Passes(KernelMatrix(terms, found.basis), outcome, rows, before)
@@ -77,15 +76,10 @@ def adjust_nonresponse(
     loading = in_all_rows(1 - chances, rows, len(before))
     correction = Correction(passes.matrix, rows, factor, loading, found.bread)
     basis = model or listing(evaluate(sample.data, c, "classes").name for c in as_list(classes))
-    step = WeightingStep(
-        f"adjusted for nonresponse by {basis}",
-        before,
-        correction,
-        partial(_replay, passes),
-        Selection(
-            in_all_rows(answers * chances, rows, len(before)), replace(correction, factor=before)
-        ),
-    )
+    kept = in_all_rows(answers * chances, rows, len(before))
+    selection = Selection(kept, replace(correction, factor=before))
+    description = f"adjusted for nonresponse by {basis}"
+    step = WeightingStep(description, before, correction, partial(_replay, passes), selection)
     return with_design_columns(with_step(design, after, step), columns_behind(responded))
 
 

@@ -121,10 +121,8 @@ def _replay(rows: Rows, after: Floats, free: Floats, replicates: Replicates) -> 
         each.ratio.at_zero for each in exempt.adjustments
     )
     ratios = (1 - free) * after / np.where(free == 1, 1.0, unadjusted)
-    [wanted], (trimmed, others) = (
-        totals(replicates, np.ones(len(free))),
-        totals(exempt, ratios, free),
-    )
+    [wanted] = totals(replicates, np.ones(len(free)))
+    trimmed, others = totals(exempt, ratios, free)
     rises = (wanted - trimmed - others) / np.where(others == 0, np.inf, others)
     matrix = KernelMatrix(KernelTerms.side_by_side([ratios + free - 1, free]))
     return exempt.then(

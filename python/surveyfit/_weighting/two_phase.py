@@ -9,7 +9,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import loaded, plain
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import describe_rows
 from surveyfit._data.frames import columns_behind, evaluate, numeric
 from surveyfit._data.groups import By
@@ -47,7 +47,7 @@ class TwoPhaseDesign(Subsample):
             raise SurveyError(
                 "The first phase is itself a TwoPhaseDesign. Three phases are not offered."
             )
-        first = LoadedRows.of(loaded(first_phase))
+        first = LoadedRows.of(first_phase)
         first.require_some("the first phase")
         rows, height = first.rows, first.data.height
         flag = numeric(evaluate(first.data, selected, "selected"), "selected")
@@ -77,13 +77,9 @@ class TwoPhaseDesign(Subsample):
         description = f"second phase of {int(sizes.sum()):,} rows"
         if columns:
             description += f" in {len(sizes):,} strata"
-        step = WeightingStep(
-            description,
-            first.weights,
-            None,
-            partial(_expanded, matrix, rows, chosen_rows),
-            Selection(is_chosen * (sizes / counts)[places], balance),
-        )
+        selection = Selection(is_chosen * (sizes / counts)[places], balance)
+        replay = partial(_expanded, matrix, rows, chosen_rows)
+        step = WeightingStep(description, first.weights, None, replay, selection)
         columns_used = columns_behind(selected)
         super().__init__(first.design, weights, step, columns_used, places, sizes, sizes / counts)
 
@@ -140,11 +136,8 @@ def _recalibrated(
 ) -> Replicates:
     assert replicates.first_phase is not None
     gaps = _totals(replicates.first_phase, matrix, rows) - _totals(replicates, matrix, chosen)
-    score_block, height = _core.term_scores(matrix, chosen, None), len(plain(replicates.weights))
-    columns = (
-        in_all_rows(score_block.row_values(unit[:, None])[:, 0], chosen, height)
-        for unit in np.eye(score_block.end)
-    )
+    width, height = gaps.shape[1], len(plain(replicates.weights))
+    columns = (in_all_rows(matrix.combination(e, chosen), chosen, height) for e in np.eye(width))
     grams = np.stack([_totals(replicates.times(c), matrix, chosen) for c in columns], axis=1)
     # Linear calibration solves (Σ wxx')λ = the gap in the totals, for each replicate's own w.
     pairs = zip(grams, gaps, strict=True)

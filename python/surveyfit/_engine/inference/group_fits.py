@@ -7,7 +7,7 @@ from typing import Literal, get_args
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import HoldsLazy
 from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._engine.group_estimates import GroupEstimates, stack
+from surveyfit._engine.group_estimates import GroupEstimates, stack, with_null_groups
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.model import Fitter, Model
 from surveyfit._errors import Notes, warn
@@ -70,9 +70,5 @@ class GroupFits(HoldsLazy, lazy=("model", "by_group")):
             group: replace(estimate(fit), lost_df=fit.lost_df(self.options.df_method))
             for group, fit in self.fitted.items()
         }
-        sample = self.model.sample
-        fullest = max(made.values(), key=lambda each: len(each.estimates)).labels
-        every = {
-            g: made.get(g) or GroupEstimates.empty(sample.design, fullest) for g in self.by_group
-        }
-        return stack(sample.groups, every, TEST_COLUMNS)
+        every = with_null_groups({group: made.get(group) for group in self.by_group})
+        return stack(self.model.sample.groups, every, TEST_COLUMNS)

@@ -39,14 +39,10 @@ Covariates = Literal["sampled", "fixed"]
 class Margins(Estimates):
     """Predictive means by level, or an average slope."""
 
-    def _report_gaps(self, notes: Notes) -> None:
-        self._report(
-            notes,
-            np.isnan(self._estimates),
-            "The margin of {} is null: it depends on an aliased or diverging term, or takes some "
-            "row outside the link's range.",
-        )
-        super()._report_gaps(notes)
+    _NO_ESTIMATE = (
+        "The margin of {} is null: it depends on an aliased or diverging term, or takes some "
+        "row outside the link's range."
+    )
 
 
 @dataclass(frozen=True)

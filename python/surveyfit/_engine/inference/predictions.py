@@ -18,7 +18,7 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._engine.group_estimates import GroupEstimates, Linearisation
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.model import Model
-from surveyfit._errors import Notes, SurveyError, listing
+from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.dates import stored_like
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.values import (
@@ -39,18 +39,14 @@ _NUMBERS_AT_ONCE = 1 << 23
 class Predictions(Estimates):
     """A row for each row of the new data, and for each outcome if there are several."""
 
+    _NO_ESTIMATE = (
+        "The prediction for {} is null: it has a missing value, depends on an aliased or "
+        "diverging term, or lies outside the link's range."
+    )
+
     def _needs_logit_limits(self, p: Floats, errors: Floats, margins: Floats) -> Flags | bool:
         """Always, so that the band along a predictor has no kink."""
         return True
-
-    def _report_gaps(self, notes: Notes) -> None:
-        self._report(
-            notes,
-            np.isnan(self._estimates),
-            "The prediction for {} is null: it has a missing value, depends on an aliased or "
-            "diverging term, or lies outside the link's range.",
-        )
-        super()._report_gaps(notes)
 
 
 def evaluate_like(
@@ -117,10 +113,8 @@ class NewData(HoldsLazy, lazy=("values",)):
             parts.append((pl.DataFrame(list(block.labels)), *figures))
         keys, *columns = zip(*parts, strict=True)
         estimates, variances, unmeasured, psus = map(np.concatenate, columns)
-        refuse, gradients = (
-            partial(_refuse_covariance, size),
-            partial(self._gradients, model, tiles, which),
-        )
+        refuse = partial(_refuse_covariance, size)
+        gradients = partial(self._gradients, model, tiles, which)
         return GroupEstimates(
             pl.concat(keys).get_columns(),
             estimates,
@@ -167,10 +161,8 @@ class NewData(HoldsLazy, lazy=("values",)):
     def _block(
         self, model: GroupFit, terms: KernelTerms, rows: Indices, which: str
     ) -> GroupEstimates:
-        (values, slopes), inner = (
-            self._predicted(model, terms, rows, which),
-            model.outcome.likelihood.mean_labels(),
-        )
+        values, slopes = self._predicted(model, terms, rows, which)
+        inner = model.outcome.likelihood.mean_labels()
         if which == "linear":
             # The base outcome has no log odds, and the last level no threshold.
             inner = [

@@ -46,13 +46,9 @@ class Derivatives:
     def of(model: Model, name: str, offset: Column | None, notes: Notes) -> "Derivatives":
         def found(variables: Sequence[Variable]) -> dict[Variable, pl.Series]:
             slopes = ((each, derivative(each, name)) for each in variables)
-            return {
-                v: _evaluate(model.sample.loaded, name, v, slope)
-                for v, slope in slopes
-                if slope is not None
-            }
+            return {v: _evaluate(sample, name, v, each) for v, each in slopes if each is not None}
 
-        formula = model.formula
+        formula, sample = model.formula, model.sample.loaded
         numbers = [v for v in formula.predictors if isinstance(model.values[v], pl.Series)]
         offsets = [*found(formula.offsets).values()]
         offsets += found(_as_variables(offset, name, notes)).values()

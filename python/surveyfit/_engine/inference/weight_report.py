@@ -20,13 +20,12 @@ def _before_and_after(model: GroupFit) -> list[Floats]:
     return [take(each, model.rows) for each in (model.sample.weights, model.weights.values)]
 
 
+def _kish_effect(weights: Floats) -> float:
+    return len(weights) * np.einsum("i,i", weights, weights) / weights.sum() ** 2
+
+
 def weight_facts(models: Sequence[GroupFit]) -> dict[str, str]:
-    effects = np.array(
-        [
-            [len(w) * np.einsum("i,i", w, w) / w.sum() ** 2 for w in _before_and_after(m)]
-            for m in models
-        ]
-    )
+    effects = np.array([list(map(_kish_effect, _before_and_after(model))) for model in models])
     before, after = (
         " to ".join(dict.fromkeys(f"{end:.2f}" for end in (each.min(), each.max())))
         for each in effects.T

@@ -62,10 +62,8 @@ class GroupFit(HoldsLazy, lazy=("offset", "sample", "terms", "outcome", "weights
                 f"{means} outcome levels with {width:,} columns make {count:,} coefficients; the "
                 f"limit is {MOST_COEFFICIENTS:,}. Merge levels."
             )
-        weights, subject = (
-            weights or FitWeights.of(sample),
-            outcome.likelihood.subject(layout.formula.text),
-        )
+        weights = weights or FitWeights.of(sample)
+        subject = outcome.likelihood.subject(layout.formula.text)
         solution = solve(subject, terms, outcome, sample.rows, weights.values, weights.replicates)
         return GroupFit(sample, layout, terms, outcome, weights, solution, offset)
 
@@ -331,10 +329,8 @@ class LoadedFit(GroupFit):
 
 
 def _pearson_squares(passes: Passes, working: Floats, response: Response) -> float:
-    weights, residuals = (
-        take(passes.weights, passes.rows),
-        passes.row_values(working, response, "pearson"),
-    )
+    weights = take(passes.weights, passes.rows)
+    residuals = passes.row_values(working, response, "pearson")
     return float((weights * np.where(weights == 0, 0.0, residuals**2)).sum())
 
 

@@ -50,10 +50,8 @@ class Passes(HoldsLazy, lazy=("rows", "weights", "matrix", "outcome")):
     def evaluate(self, working: Floats, observed: bool = False) -> tuple[float, Floats, Floats]:
         """The deviance, score and information."""
         parts = list(by_batch(Passes._evaluate, self, working, observed))
-        score, information = (
-            np.sum([p.score for p in parts], 0),
-            np.sum([p.information for p in parts], 0),
-        )
+        score = np.sum([part.score for part in parts], axis=0)
+        information = np.sum([part.information for part in parts], axis=0)
         return sum(part.deviance for part in parts), score, information
 
     def row_values(self, working: Floats, response: Response, quantity: Quantity) -> Floats:
@@ -87,7 +85,12 @@ def solve(
     """`refinements` are further likelihoods, each fitted from the solution of the one before."""
     streamed = None
     if isinstance(rows, LazyColumn):
-        streamed = _streamed(Passes(KernelMatrix(terms), outcome, rows, weights), replicates)
+        passes, own = Passes(KernelMatrix(terms), outcome, rows, weights), replicates
+        # A linear model takes so few passes that writing its columns to disk would not pay.
+        if outcome.likelihood != LINEAR:
+            (passes, own), kept_rows = kept((replace(passes, rows=0), replicates), rows)
+            passes = replace(passes, rows=kept_rows)
+        streamed = partial(_sum_over_batches, passes, own)
         terms, outcome, rows, weights, replicates = without_rows(
             (terms, outcome, rows, weights, replicates)
         )
@@ -108,14 +111,6 @@ def solver_errors(subject: str, remedy: str) -> Iterator[None]:
         cause, message = error.args
         advice = _REMEDIES.get(cause, remedy)
         raise SurveyError(f"{subject} did not converge ({message}). {advice}") from None
-
-
-def _streamed(passes: Passes, replicates: Replicates | None) -> "partial[Floats]":
-    # A linear model takes so few passes that writing its columns to disk would not pay.
-    if passes.outcome.likelihood != LINEAR and isinstance(passes.rows, LazyColumn):
-        (passes, replicates), rows = kept((replace(passes, rows=0), replicates), passes.rows)
-        passes = replace(passes, rows=rows)
-    return partial(_sum_over_batches, passes, replicates)
 
 
 def _sum_over_batches(

@@ -155,12 +155,13 @@ def _placed(sums: Sequence[Sums]) -> list[tuple[Sums, int]]:
     return list(zip(sums, starts, strict=True))
 
 
+def _parts(sums: Sequence[Sums]) -> list[tuple[Scores, int]]:
+    """Of all the influence values, each with its first column."""
+    return [(scores, start + own) for each, start in _placed(sums) for scores, own in each.scores()]
+
+
 def _score_blocks(sums: Sequence[Sums]) -> list[Scores]:
-    return [
-        scores.shifted(start + own)
-        for each, start in _placed(sums)
-        for scores, own in each.scores()
-    ]
+    return [scores.shifted(start) for scores, start in _parts(sums)]
 
 
 @dataclass(frozen=True)
@@ -182,8 +183,7 @@ class _Scores:
             return sandwich(jacobian, self.covariance())
         by_column = np.zeros((len(jacobian), len(self.domains.index)))
         by_column[:, self.columns] = jacobian
-        parts = [(s, start + own) for each, start in _placed(self.sums) for s, own in each.scores()]
-        score_blocks = collapsed(parts, by_column)
+        score_blocks = collapsed(_parts(self.sums), by_column)
         return covariance_of_totals(score_blocks, self.domains.union(list(by_column != 0)))
 
 

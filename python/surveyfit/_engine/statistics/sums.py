@@ -14,7 +14,7 @@ from surveyfit._data.batches import LazyColumn, Scores, map_batches
 from surveyfit._data.coding import Codes
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import ONE, Measure
-from surveyfit._data.plans import Plan, all_of, known, summing
+from surveyfit._data.plans import Plan, all_of, known, share_pass, summing
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._engine.statistics.totals import Centring, Influence, OfTotals, divide
@@ -91,11 +91,10 @@ def find_sums(sample: AnalysisRows, statistics: Sequence[OfTotals], by: By = Non
     else:
         grouped = replace(sample, groups=Groups.of(sample.data, by)) if as_list(by) else sample
         samples = [with_known(grouped, each.measures) for each in statistics]
-        totals, sizes = Plan(
-            lambda *both: both,
-            all_of(map(plan_totals, samples, firsts)),
-            all_of(each.groups.plan_tally(each.weighted) for each in samples),
-        ).result()
+        planned_totals = all_of(map(plan_totals, samples, firsts))
+        planned_sizes = all_of(each.groups.plan_tally(each.weighted) for each in samples)
+        share_pass(planned_totals, planned_sizes)
+        totals, sizes = planned_totals.result(), planned_sizes.result()
     return all_of(map(_plan_centred, samples, statistics, totals, sizes)).result()
 
 

@@ -17,7 +17,13 @@ from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.variance import Known
-from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of, stack
+from surveyfit._engine.group_estimates import (
+    GroupEstimates,
+    Linearisation,
+    covariance_of,
+    stack,
+    with_null_groups,
+)
 from surveyfit._engine.statistics.summary import Tabulation
 from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._errors import Notes, SurveyError, listing
@@ -79,11 +85,7 @@ def estimate_each_group(sample: LoadedRows, of_rows: OfRows, by: By) -> Tabulati
         return GroupEstimates(labels, value, own.domain, uncertainty, linearise, unmeasured)
 
     found = sample.each(estimate, notes)
-    fullest = max(filter(None, found.values()), key=lambda each: len(each.estimates))
-    blocks = {
-        group: each or GroupEstimates.empty(sample.design, fullest.labels)
-        for group, each in found.items()
-    }
+    blocks = with_null_groups(found)
     estimation = stack(sample.groups, blocks, TEST_COLUMNS if of_rows.is_tested else ())
     undefined = np.concatenate(
         [np.isnan(each.estimates) & (found[g] is not None) for g, each in blocks.items()]
