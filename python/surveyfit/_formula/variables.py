@@ -94,7 +94,8 @@ def _parse(respelled: str) -> ast.expr:
 def _factor_name(text: str, inner: ast.expr, columns: list[str]) -> str:
     """What is inside C(...), in a standard spelling."""
     if "!" not in text.replace("!=", "") and ("&" in text or "|" in text):
-        written: Any = _parse(respell(text, columns, as_words=False))
+        written = _parse(respell(text, columns, as_words=False))
+        assert isinstance(written, ast.Call)
         inner = written.args[0]
     standard = ast.unparse(inner).replace(" @ ", " %in% ")
     return re.sub(r"_([0-9]+)_", lambda found: columns[int(found[1])], standard)

@@ -38,7 +38,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
         raise SurveyError("compare takes a list of fits from glm, ordinal or multinomial.")
     if any(len(fit._fits.by_group) > 1 for fit in given):
         raise SurveyError("compare takes fits without by=. Filter the design to one group.")
-    models = [fit._models[0] for fit in given]
+    models = [fit._models[0].loaded for fit in given]
     if any(
         m.nuisance is not None or not isinstance(m.outcome.likelihood, Response | Classes)
         for m in models

@@ -102,7 +102,7 @@ class _Own:
     function: Value
     derivatives: Influence | None
     names: _Names
-    returned: Any = None
+    returned: object = None
 
     def value(self, weights: Floats) -> Floats:
         self.returned = self.function(self.data.clone(), weights)
