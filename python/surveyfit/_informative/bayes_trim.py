@@ -6,7 +6,6 @@ import numpy as np
 
 from surveyfit import _core
 from surveyfit._arguments import one_of, random_seed, whole_number
-from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
@@ -31,7 +30,6 @@ BayesFamily = Literal["gaussian", "binomial", "poisson"]
 Hyperprior = Literal["half_t", "paper"]
 
 
-@in_memory
 def bayes_trim(
     design: BaseDesign,
     formula: str,

@@ -8,7 +8,6 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory, plain
 from surveyfit._data.rows import in_all_rows, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.analysis_rows import LoadedRows
@@ -44,7 +43,6 @@ _POWERS = (1, 2, 3)
 
 
 @not_a_unit_test
-@in_memory
 def test_informative(
     design: BaseDesign,
     formula: str,
@@ -106,17 +104,14 @@ class _GapTest:
         # In other families, higher moments vary with the predictors as the weights do.
         orders = _POWERS if self.model.family == "gaussian" else _POWERS[:1]
         powers = [(residuals / (residuals.std() or 1.0)) ** k for k in orders]
-        columns = [
-            in_all_rows(each - each.mean(), rows, len(plain(self.unit.values))) for each in powers
-        ]
+        height = self.model.sample.data.height
+        columns = [in_all_rows(each - each.mean(), rows, height) for each in powers]
         matrix = KernelMatrix(KernelTerms.side_by_side(columns))
         return self._test(_core.term_scores(matrix, rows, None))
 
     def _test(self, values: _core.ScoreBlock) -> TestResult:
-        model, gaps = (
-            self.model,
-            in_all_rows(self.gaps, self.model.rows, len(plain(self.unit.values))),
-        )
+        model = self.model
+        gaps = in_all_rows(self.gaps, model.rows, model.sample.data.height)
         df, ratios = model.domain.degrees_of_freedom().item(), gaps + 1
         score_block = values.reweighted(gaps).with_sensitivity(values.reweighted(ratios))
         # Directions without any variation by row are not tested; those lost to clustering are.

@@ -13,7 +13,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import one_of
-from surveyfit._data.batches import in_memory, plain
+from surveyfit._data.batches import plain
 from surveyfit._data.groups import By
 from surveyfit._data.rows import in_all_rows, take, zeros_and_ones
 from surveyfit._data.terms import KernelMatrix, KernelTerms
@@ -46,7 +46,6 @@ _LEAST_SHRINKAGE = 0.1
 _TOLERANCE = 1e-10
 
 
-@in_memory
 def sample_likelihood(
     design: BaseDesign,
     formula: str,

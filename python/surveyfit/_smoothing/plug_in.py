@@ -13,7 +13,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import positive
-from surveyfit._data.batches import in_memory, plain
+from surveyfit._data.batches import plain
 from surveyfit._data.coding import Categories, Codes, encode, labels, nest
 from surveyfit._data.frames import as_loaded_frame, evaluate, numeric
 from surveyfit._data.groups import By
@@ -43,7 +43,6 @@ _FEW_LAYERS = 150
 _NUMBERS_AT_ONCE = 1 << 18
 
 
-@in_memory
 def plug_in_smooth(
     design: BaseDesign,
     formula: str,
@@ -75,16 +74,16 @@ def plug_in_smooth(
     The other arguments are those of `smooth`.
     """
     settings = Settings.of(kernel, degree, bandwidth, at, highest_degree=1)
-    x, y = read_curve(LoadedRows.of(design), formula)
+    sample, notes = LoadedRows.of(design), Notes()
+    x, y = read_curve(sample, formula)
     if population is not None and (by is not None or (covariate is None and strata is None)):
         raise SurveyError("population= needs covariate= or strata=, and takes no by=.")
-    sample, notes = LoadedRows.of(design), Notes()
     given = _Given.of(sample.data, covariate, strata, sample.weights)
     census = None
     if population is not None:
         census = _Given.of(as_loaded_frame(population), covariate, strata, None)
     sample = sample.complete([x, y, given.z, Categories(given.strata, given.codes)], by)
-    replicates = replicates_of(design, seed)
+    replicates = replicates_of(sample.design, seed)
 
     def estimate(group: LoadedRows) -> Curve:
         rows, width = group.rows, 1.0

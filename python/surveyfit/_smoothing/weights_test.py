@@ -3,7 +3,6 @@
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import take
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
@@ -53,7 +52,6 @@ class CorrelationTest(Result):
 
 
 @not_a_unit_test
-@in_memory
 def test_smooth_weights(
     design: BaseDesign,
     formula: str,
@@ -67,8 +65,9 @@ def test_smooth_weights(
     The t tests take the rows as independent. The arguments are those of `smooth`.
     """
     settings = Settings.of(kernel, degree, bandwidth, 0.0)
-    x, y = read_curve(LoadedRows.of(design), formula)
-    sample, notes = LoadedRows.of(design).complete([x, y], None), Notes()
+    sample, notes = LoadedRows.of(design), Notes()
+    x, y = read_curve(sample, formula)
+    sample = sample.complete([x, y], None)
     scatter = Scatter(sample.at(sample.weighted), x, y)
     xs, ys, weights = (take(values, scatter.rows) for values in (x, y, sample.weights))
     if len(xs) < 4 or np.ptp(weights) == 0:

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_numbers, number, one_of, random_seed, whole_number
-from surveyfit._data.batches import in_memory
 from surveyfit._data.groups import By
 from surveyfit._data.rows import take
 from surveyfit._design.analysis_rows import LoadedRows
@@ -26,7 +25,6 @@ Style = Literal["hexbin", "bubble", "alpha", "thin"]
 _RASTERISED_FROM = 5_000
 
 
-@in_memory
 def scatter(
     design: BaseDesign,
     x: Column,
@@ -82,7 +80,6 @@ def scatter(
     return finish(ax, columns[0].name, columns[1].name)
 
 
-@in_memory
 def histogram(
     design: BaseDesign,
     x: Column,

@@ -9,7 +9,7 @@ use surveyfit_core::model::{Batches, Pass};
 use surveyfit_core::terms::Matrix;
 use surveyfit_core::{Error, Result};
 
-use crate::convert::{FromPython, Record, field, record};
+use crate::convert::{FromPython, Record, field, record, with_fields};
 use crate::model::information;
 use crate::terms::basis_record;
 
@@ -58,10 +58,7 @@ impl FromPython for Pass {
         Ok(if object.is_none() {
             Pass::Start
         } else if object.hasattr("chosen")? {
-            Pass::Scores {
-                parameters: field(object, "parameters")?,
-                chosen: field(object, "chosen")?,
-            }
+            with_fields!(object, Pass::Scores { parameters, chosen })
         } else {
             Pass::Derivatives {
                 effects: field::<ScalarBuffer<f64>>(object, "effects")?.to_vec(),

@@ -4,33 +4,19 @@ use surveyfit_core::data::{Column, Rows};
 use surveyfit_core::design::{Adjustment, Ratio, Replicates};
 use surveyfit_core::terms::Terms;
 
-use crate::convert::{Arg, FromPython, Record, field, record, unknown};
+use crate::convert::{Arg, Record, from_fields, from_names, record, with_fields};
 use crate::runtime::run;
 use crate::terms::basis_record;
 
-impl FromPython for Ratio {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let (low, high) = (field(object, "low")?, field(object, "high")?);
-        Ok(match field::<String>(object, "kind")?.as_str() {
-            "linear" => Ratio::Linear { low, high },
-            "raking" => Ratio::Raking { low, high },
-            "logit" => Ratio::Logit { low, high },
-            "floored" => Ratio::Floored { low },
-            "inverse_floored" => Ratio::InverseFloored { low },
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Ratio: object.kind {
+    "linear" => with_fields!(object, Ratio::Linear { low, high }),
+    "raking" => with_fields!(object, Ratio::Raking { low, high }),
+    "logit" => with_fields!(object, Ratio::Logit { low, high }),
+    "floored" => with_fields!(object, Ratio::Floored { low }),
+    "inverse_floored" => with_fields!(object, Ratio::InverseFloored { low }),
+});
 
-impl FromPython for Adjustment {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Adjustment {
-            matrix: field(object, "matrix")?,
-            ratio: field(object, "ratio")?,
-            coefficients: field(object, "coefficients")?,
-        })
-    }
-}
+from_fields!(Adjustment { matrix, ratio, coefficients });
 
 #[pyfunction]
 pub fn calibrate(

@@ -13,6 +13,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyCapsule, PyInt};
 use surveyfit_core::data::{Codes, Column, Rows};
+use surveyfit_core::smooth::Orders;
 
 use crate::runtime::to_python;
 
@@ -36,6 +37,39 @@ pub fn field<T: FromPython>(object: &Bound<PyAny>, name: &str) -> PyResult<T> {
     T::from_python(&object.getattr(name)?)
 }
 
+/// Builds a struct or a variant from the object's attributes of the same names.
+macro_rules! with_fields {
+    ($object:expr, $($kind:ident)::+ { $($name:ident),* }) => {
+        $($kind)::+ { $($name: $crate::convert::field($object, stringify!($name))?),* }
+    };
+}
+
+/// Reads a struct from any object with attributes named as its fields.
+macro_rules! from_fields {
+    ($kind:ident $names:tt) => {
+        impl $crate::convert::FromPython for $kind {
+            fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
+                Ok($crate::convert::with_fields!(object, $kind $names))
+            }
+        }
+    };
+}
+
+/// Chooses a value by a name, which is the object itself or one of its attributes.
+macro_rules! from_names {
+    ($kind:ty: $object:ident $(.$attribute:ident)? { $($name:literal => $value:expr,)* }) => {
+        impl $crate::convert::FromPython for $kind {
+            fn from_python($object: &Bound<PyAny>) -> PyResult<Self> {
+                match $object$(.getattr(stringify!($attribute))?)?.extract::<&str>()? {
+                    $($name => Ok($value),)*
+                    other => Err($crate::convert::unknown(other)),
+                }
+            }
+        }
+    };
+}
+pub(crate) use {from_fields, from_names, with_fields};
+
 macro_rules! from_python_by_extract {
     ($($kind:ty),*) => {$(
         impl FromPython for $kind {
@@ -46,7 +80,7 @@ macro_rules! from_python_by_extract {
     )*};
 }
 
-from_python_by_extract!(usize, i64, f64, bool, String);
+from_python_by_extract!(usize, i64, f64, bool, String, Orders);
 
 impl<T: FromPython> FromPython for Option<T> {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
@@ -125,11 +159,7 @@ impl FromPython for Rows {
     }
 }
 
-impl FromPython for Codes {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Codes { values: field(object, "values")?, count: field(object, "count")? })
-    }
-}
+from_fields!(Codes { values, count });
 
 /// Builds a `types.SimpleNamespace`, so that results cross the boundary with names.
 macro_rules! record {
@@ -148,16 +178,19 @@ pub fn stack(rows: &[Vec<f64>], width: usize) -> ndarray::Array2<f64> {
     ndarray::Array2::from_shape_fn((rows.len(), width), |(row, column)| rows[row][column])
 }
 
-pub fn unknown<T>(name: &str) -> PyResult<T> {
-    Err(PyValueError::new_err(format!("unknown name {name:?}")))
+pub fn unknown(name: &str) -> PyErr {
+    PyValueError::new_err(format!("unknown name {name:?}"))
+}
+
+impl FromPython for ndarray::Array1<f64> {
+    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
+        Ok(ScalarBuffer::from_python(object)?.to_vec().into())
+    }
 }
 
 impl FromPython for ndarray::Array2<f64> {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(object
-            .extract::<numpy::PyReadonlyArray2<f64>>()?
-            .as_array()
-            .as_standard_layout()
-            .into_owned())
+        let array: numpy::PyReadonlyArray2<f64> = object.extract()?;
+        Ok(array.as_array().as_standard_layout().into_owned())
     }
 }

@@ -10,7 +10,7 @@ use surveyfit_core::delimited::{
     self, Batch, Conventions, Dialect, Fault, Malformed, Mark, Reader,
 };
 
-use crate::convert::{Arg, FromPython, Record, field, record};
+use crate::convert::{Arg, FromPython, Record, field, from_fields, record};
 use crate::runtime::{KernelError, run};
 
 impl FromPython for Dialect {
@@ -23,18 +23,13 @@ impl FromPython for Dialect {
     }
 }
 
-impl FromPython for Conventions {
+impl FromPython for Mark {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let is_comma = field::<String>(object, "decimal")? == ",";
-        Ok(Conventions {
-            decimal: if is_comma { Mark::Comma } else { Mark::Point },
-            missing_texts: field(object, "missing_texts")?,
-            missing_numbers: field(object, "missing_numbers")?,
-            quotes_protect: field(object, "quotes_protect")?,
-            keep_zeros: field(object, "keep_zeros")?,
-        })
+        Ok(if object.eq(",")? { Mark::Comma } else { Mark::Point })
     }
 }
+
+from_fields!(Conventions { decimal, missing_texts, missing_numbers, quotes_protect, keep_zeros });
 
 #[pyfunction]
 pub fn first_records(text: &str, dialect: Arg<Dialect>, most: usize) -> Vec<(usize, Vec<String>)> {

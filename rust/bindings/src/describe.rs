@@ -3,44 +3,27 @@ use pyo3::prelude::*;
 use surveyfit_core::data::{Codes, Column, Rows};
 use surveyfit_core::describe::{Centring, Distributions, GroupScores, Measure, Rule};
 
-use crate::convert::{Arg, FromPython, Record, field, record, unknown};
+use crate::convert::{Arg, Record, field, from_fields, from_names, record};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
 
-impl FromPython for Measure {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let (values, parameters) = (|| field(object, "values"), || field(object, "parameters"));
-        Ok(match field::<String>(object, "kind")?.as_str() {
-            "one" => Measure::One,
-            "value" => Measure::Value(values()?),
-            "deviation" => Measure::Deviation(values()?, parameters()?),
-            "squared_deviation" => Measure::SquaredDeviation(values()?, parameters()?),
-            "at_most" => Measure::AtMost(values()?, parameters()?),
-            "levels" => Measure::Levels(field(object, "values")?),
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Measure: object.kind {
+    "one" => Measure::One,
+    "value" => Measure::Value(field(object, "values")?),
+    "deviation" => Measure::Deviation(field(object, "values")?, field(object, "parameters")?),
+    "squared_deviation" =>
+        Measure::SquaredDeviation(field(object, "values")?, field(object, "parameters")?),
+    "at_most" => Measure::AtMost(field(object, "values")?, field(object, "parameters")?),
+    "levels" => Measure::Levels(field(object, "values")?),
+});
 
-impl FromPython for Centring {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Centring {
-            denominator: field(object, "denominator")?,
-            ratios: field(object, "ratios")?,
-            scales: field(object, "scales")?,
-        })
-    }
-}
-
-impl FromPython for Distributions {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Distributions {
-            values: field(object, "values")?,
-            shares: field(object, "shares")?,
-            starts: field(object, "starts")?,
-        })
-    }
-}
+from_fields!(Centring { denominator, ratios, scales });
+from_fields!(Distributions { values, shares, starts });
+from_names!(Rule: name {
+    "lower" => Rule::Lower,
+    "midpoint" => Rule::Midpoint,
+    "linear" => Rule::Linear,
+});
 
 #[pyfunction]
 pub fn group_scores(
@@ -78,17 +61,11 @@ pub fn invert_distributions<'py>(
     py: Python<'py>,
     distributions: Arg<Distributions>,
     quantiles: PyReadonlyArray2<f64>,
-    rule: &str,
+    rule: Arg<Rule>,
 ) -> PyResult<Bound<'py, PyArray2<f64>>> {
-    let rule = match rule {
-        "lower" => Rule::Lower,
-        "midpoint" => Rule::Midpoint,
-        "linear" => Rule::Linear,
-        other => return unknown(other),
-    };
     let mut values = quantiles.as_array().to_owned();
     for ((group, _), value) in values.indexed_iter_mut() {
-        *value = distributions.0.invert(group, *value, rule);
+        *value = distributions.0.invert(group, *value, rule.0);
     }
     Ok(values.into_pyarray(py))
 }

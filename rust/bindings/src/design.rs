@@ -11,7 +11,7 @@ use surveyfit_core::design::{
     self, Base, Products, Replicates, ScoreBlock, Scores, Stage, StageSummary, Strata,
 };
 
-use crate::convert::{Arg, FromPython, Record, field, record};
+use crate::convert::{Arg, FromPython, Record, field, from_fields, record, with_fields};
 use crate::runtime::run;
 
 type Table<'py, T = f64> = PyResult<Bound<'py, PyArray2<T>>>;
@@ -84,11 +84,7 @@ impl FromPython for ScoreBlock {
     }
 }
 
-impl FromPython for Strata {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Strata { starts: field(object, "starts")?, multipliers: field(object, "multipliers")? })
-    }
-}
+from_fields!(Strata { starts, multipliers });
 
 impl FromPython for Stage {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
@@ -99,35 +95,16 @@ impl FromPython for Stage {
 impl FromPython for Base {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
         Ok(if object.hasattr("columns")? {
-            Base::Columns { columns: field(object, "columns")?, factors: field(object, "factors")? }
+            with_fields!(object, Base::Columns { columns, factors })
         } else if object.hasattr("deleted")? {
-            Base::Jackknife {
-                units: field(object, "units")?,
-                deleted: field(object, "deleted")?,
-                first: field(object, "first")?,
-                end: field(object, "end")?,
-            }
+            with_fields!(object, Base::Jackknife { units, deleted, first, end })
         } else {
-            Base::Counts {
-                units: field(object, "units")?,
-                low: field(object, "low")?,
-                step: field(object, "step")?,
-                counts: field(object, "counts")?,
-            }
+            with_fields!(object, Base::Counts { units, low, step, counts })
         })
     }
 }
 
-impl FromPython for Replicates {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Replicates {
-            weights: field(object, "weights")?,
-            base: field(object, "base")?,
-            count: field(object, "count")?,
-            adjustments: field(object, "adjustments")?,
-        })
-    }
-}
+from_fields!(Replicates { weights, base, count, adjustments });
 
 /// Merging and finishing move a summary's tables out of it, as they may be large.
 #[pyclass(name = "StageSummary", module = "surveyfit._core")]

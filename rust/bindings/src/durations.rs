@@ -51,11 +51,8 @@ pub fn risk_sets(
 
 #[pyfunction]
 pub fn product_limit(py: Python, sets: Arg<RiskSets>, weights: Arg<Column>) -> Record {
-    let (sets, weights) = (sets.0, Weights::Main(&weights.0));
-    let (survival, at_risk, events) = run(py, |executor| {
-        let (at_risk, events) = sets.totals(weights, executor)?;
-        Ok((survival(&at_risk, &events), at_risk, events))
-    })?;
+    let (at_risk, events) = run(py, |executor| sets.0.totals(Weights::Main(&weights.0), executor))?;
+    let survival = survival(&at_risk, &events);
     record!(
         py,
         at_risk = at_risk.into_pyarray(py),

@@ -5,20 +5,15 @@ use pyo3::prelude::*;
 use surveyfit_core::bayes::{Discrete, Likelihood, Patterns, Prior, Quadratic, Sampler};
 use surveyfit_core::selection::{self, Chance, Population};
 
-use crate::convert::{Arg, FromPython, field, unknown};
+use crate::convert::{Arg, FromPython, from_fields, from_names, with_fields};
 use crate::runtime::run;
 
-impl FromPython for Chance {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(match String::from_python(object)?.as_str() {
-            "exponential" => Chance::Exponential,
-            "linear" => Chance::Linear,
-            "logit" => Chance::Logit,
-            "probit" => Chance::Probit,
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Chance: name {
+    "exponential" => Chance::Exponential,
+    "linear" => Chance::Linear,
+    "logit" => Chance::Logit,
+    "probit" => Chance::Probit,
+});
 
 #[pyfunction]
 pub fn sample_moments(
@@ -36,61 +31,24 @@ pub fn sample_moments(
         .into_pyarray(py))
 }
 
-fn vector(object: &Bound<PyAny>, name: &str) -> PyResult<Vec<f64>> {
-    Ok(field::<ScalarBuffer<f64>>(object, name)?.to_vec())
-}
+from_fields!(Quadratic { information, score });
+from_names!(Discrete: name {
+    "binomial" => Discrete::Logistic,
+    "poisson" => Discrete::Poisson,
+});
 
-impl FromPython for Quadratic {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Quadratic {
-            information: field(object, "information")?,
-            score: vector(object, "score")?.into(),
-        })
-    }
-}
-
-impl FromPython for Patterns {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Patterns {
-            family: match field::<String>(object, "family")?.as_str() {
-                "binomial" => Discrete::Logistic,
-                "poisson" => Discrete::Poisson,
-                other => return unknown(other),
-            },
-            columns: field(object, "columns")?,
-            offsets: vector(object, "offsets")?,
-            counts: vector(object, "counts")?,
-            totals: vector(object, "totals")?,
-        })
-    }
-}
+from_fields!(Patterns { family, columns, offsets, counts, totals });
 
 impl FromPython for Likelihood {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
         if !object.hasattr("squares")? {
             return FromPython::from_python(object).map(Likelihood::Discrete);
         }
-        Ok(Likelihood::Gaussian {
-            strata: field(object, "strata")?,
-            squares: field(object, "squares")?,
-            rows: field(object, "rows")?,
-        })
+        Ok(with_fields!(object, Likelihood::Gaussian { strata, squares, rows }))
     }
 }
 
-impl FromPython for Prior {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Prior {
-            basis: field(object, "basis")?,
-            deviations: field(object, "deviations")?,
-            correlated: field(object, "correlated")?,
-            autoregressive: field(object, "autoregressive")?,
-            half_t_scale: field(object, "half_t_scale")?,
-            df: field(object, "df")?,
-            scatter: field(object, "scatter")?,
-        })
-    }
-}
+from_fields!(Prior { basis, deviations, correlated, autoregressive, half_t_scale, df, scatter });
 
 #[pyclass(name = "Sampler", module = "surveyfit._core")]
 pub struct PySampler(Sampler);

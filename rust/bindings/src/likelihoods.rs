@@ -8,72 +8,52 @@ use surveyfit_core::model::{
     NegativeBinomial, Normal, Ordinal, Quantity, Response, RowLikelihood,
 };
 
-use crate::convert::{FromPython, field, unknown};
+use crate::convert::{FromPython, field, from_names, with_fields};
 
-impl FromPython for Arc<dyn Likelihood> {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let shares = || field(object, "shares");
-        Ok(match field::<String>(object, "name")?.as_str() {
-            "glm" => Response::from_python(object)?.compiled(),
-            "ordinal" => Ordinal { link: field(object, "link")?, shares: shares()? }.compiled(),
-            "multinomial" => Arc::new(Multinomial { shares: shares()? }),
-            "exponential" => Exponential.compiled(),
-            "weibull" => Accelerated(Extreme).compiled(),
-            "lognormal" => Accelerated(Normal).compiled(),
-            "loglogistic" => Accelerated(Logistic).compiled(),
-            "interval" => Interval { origin: field(object, "origin")? }.compiled(),
-            "negative_binomial" => {
-                NegativeBinomial { first_theta: field(object, "first_theta")? }.compiled()
-            }
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Arc<dyn Likelihood>: object.name {
+    "glm" => Response::from_python(object)?.compiled(),
+    "ordinal" => with_fields!(object, Ordinal { link, shares }).compiled(),
+    "multinomial" => Arc::new(with_fields!(object, Multinomial { shares })),
+    "exponential" => Exponential.compiled(),
+    "weibull" => Accelerated(Extreme).compiled(),
+    "lognormal" => Accelerated(Normal).compiled(),
+    "loglogistic" => Accelerated(Logistic).compiled(),
+    "interval" => with_fields!(object, Interval { origin }).compiled(),
+    "negative_binomial" => with_fields!(object, NegativeBinomial { first_theta }).compiled(),
+});
 
-impl FromPython for Link {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(match String::from_python(object)?.as_str() {
-            "identity" => Link::Identity,
-            "log" => Link::Log,
-            "logit" => Link::Logit,
-            "probit" => Link::Probit,
-            "cloglog" => Link::Cloglog,
-            "inverse" => Link::Inverse,
-            "inverse_squared" => Link::InverseSquared,
-            "sqrt" => Link::Sqrt,
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Link: name {
+    "identity" => Link::Identity,
+    "log" => Link::Log,
+    "logit" => Link::Logit,
+    "probit" => Link::Probit,
+    "cloglog" => Link::Cloglog,
+    "inverse" => Link::Inverse,
+    "inverse_squared" => Link::InverseSquared,
+    "sqrt" => Link::Sqrt,
+});
+
+from_names!(Family: object.family {
+    "gaussian" => Family::Gaussian,
+    "binomial" => Family::Binomial,
+    "poisson" => Family::Poisson,
+    "gamma" => Family::Gamma,
+    "inverse_gaussian" => Family::InverseGaussian,
+    "negative_binomial" => with_fields!(object, Family::NegativeBinomial { theta }),
+    "quantile" => with_fields!(object, Family::Quantile { share, width }),
+});
 
 impl FromPython for Response {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let family = match field::<String>(object, "family")?.as_str() {
-            "gaussian" => Family::Gaussian,
-            "binomial" => Family::Binomial,
-            "poisson" => Family::Poisson,
-            "gamma" => Family::Gamma,
-            "inverse_gaussian" => Family::InverseGaussian,
-            "negative_binomial" => Family::NegativeBinomial { theta: field(object, "theta")? },
-            "quantile" => {
-                Family::Quantile { share: field(object, "share")?, width: field(object, "width")? }
-            }
-            other => return unknown(other),
-        };
-        Ok(Response { family, link: field(object, "link")? })
+        Ok(Response { family: Family::from_python(object)?, link: field(object, "link")? })
     }
 }
 
-impl FromPython for Quantity {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(match String::from_python(object)?.as_str() {
-            "linear" => Quantity::Predictor,
-            "mean" => Quantity::Mean,
-            "response" => Quantity::ResponseResidual,
-            "pearson" => Quantity::PearsonResidual,
-            "deviance" => Quantity::DevianceResidual,
-            "working" => Quantity::WorkingResidual,
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Quantity: name {
+    "linear" => Quantity::Predictor,
+    "mean" => Quantity::Mean,
+    "response" => Quantity::ResponseResidual,
+    "pearson" => Quantity::PearsonResidual,
+    "deviance" => Quantity::DevianceResidual,
+    "working" => Quantity::WorkingResidual,
+});

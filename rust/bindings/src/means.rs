@@ -8,21 +8,16 @@ use surveyfit_core::means::{Mapping, Scenarios};
 use surveyfit_core::memory::require_room;
 use surveyfit_core::terms::Matrix;
 
-use crate::convert::{Arg, FromPython, Record, field, record, unknown};
+use crate::convert::{Arg, Record, field, from_names, record};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
 
-impl FromPython for Mapping {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        let (link, classes) = (field(object, "link")?, field(object, "means")?);
-        Ok(match field::<String>(object, "kind")?.as_str() {
-            "single" => Mapping::Single(link),
-            "multinomial" => Mapping::Multinomial { classes },
-            "ordinal" => Mapping::Ordinal { link, classes },
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Mapping: object.kind {
+    "single" => Mapping::Single(field(object, "link")?),
+    "multinomial" => Mapping::Multinomial { classes: field(object, "means")? },
+    "ordinal" =>
+        Mapping::Ordinal { link: field(object, "link")?, classes: field(object, "means")? },
+});
 
 #[pyfunction]
 pub fn apply_mapping<'py>(

@@ -5,55 +5,19 @@ use surveyfit_core::smooth::{
     self, Banded, Influence, Kernel, Lattice, LocalFits, MomentScores, Orders, Plane,
 };
 
-use crate::convert::{Arg, FromPython, field, unknown};
+use crate::convert::{Arg, field, from_fields, from_names};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
 
-impl FromPython for Kernel {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(match field::<String>(object, "kind")?.as_str() {
-            "epanechnikov" => Kernel::Epanechnikov,
-            "gaussian" => Kernel::Gaussian { sharpening: field(object, "parameter")? },
-            "twiced_gaussian" => Kernel::TwicedGaussian { spread: field(object, "parameter")? },
-            other => return unknown(other),
-        })
-    }
-}
+from_names!(Kernel: object.kind {
+    "epanechnikov" => Kernel::Epanechnikov,
+    "gaussian" => Kernel::Gaussian { sharpening: field(object, "parameter")? },
+    "twiced_gaussian" => Kernel::TwicedGaussian { spread: field(object, "parameter")? },
+});
 
-impl FromPython for Lattice {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Lattice {
-            width: field(object, "width")?,
-            firsts: field(object, "firsts")?,
-            starts: field(object, "starts")?,
-        })
-    }
-}
-
-impl FromPython for MomentScores {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(MomentScores {
-            lattice: field(object, "lattice")?,
-            orders: object.getattr("orders")?.extract()?,
-            x: field(object, "x")?,
-            y: field(object, "y")?,
-            centre: field(object, "centre")?,
-            factor: field(object, "factor")?,
-            layers: field(object, "layers")?,
-        })
-    }
-}
-
-impl FromPython for LocalFits {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(LocalFits {
-            points: field(object, "points")?,
-            bandwidth: field(object, "bandwidth")?,
-            loadings: field(object, "loadings")?,
-            coefficients: field(object, "coefficients")?,
-        })
-    }
-}
+from_fields!(Lattice { width, firsts, starts });
+from_fields!(MomentScores { lattice, orders, x, y, centre, factor, layers });
+from_fields!(LocalFits { points, bandwidth, loadings, coefficients });
 
 #[pyfunction]
 pub fn moment_scores(

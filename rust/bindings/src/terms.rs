@@ -5,19 +5,11 @@ use surveyfit_core::data::{Column, Rows};
 use surveyfit_core::terms::spline::Spline;
 use surveyfit_core::terms::{Basis, Factor, Matrix, Term, Terms};
 
-use crate::convert::{Arg, FromPython, Record, field, record, stack};
+use crate::convert::{Arg, FromPython, Record, field, from_fields, record, stack};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
 
-impl FromPython for Factor {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Factor {
-            codes: field(object, "codes")?,
-            level_of_code: field(object, "level_of_code")?,
-            levels: field(object, "levels")?,
-        })
-    }
-}
+from_fields!(Factor { codes, level_of_code, levels });
 
 impl FromPython for Term {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
@@ -30,28 +22,14 @@ impl FromPython for Term {
     }
 }
 
-impl FromPython for Terms {
-    fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
-        Ok(Terms {
-            numbers: field(object, "numbers")?,
-            factors: field(object, "factors")?,
-            terms: field(object, "terms")?,
-        })
-    }
-}
+from_fields!(Terms { numbers, factors, terms });
 
 impl FromPython for Basis {
     fn from_python(object: &Bound<PyAny>) -> PyResult<Self> {
         let replaced: Vec<usize> = field(object, "replaced")?;
         let combinations: Vec<ScalarBuffer<f64>> = field(object, "combinations")?;
-        Ok(Basis {
-            shifts: field(object, "shifts")?,
-            kept: field(object, "kept")?,
-            replaced: replaced
-                .into_iter()
-                .zip(combinations.iter().map(|row| row.to_vec()))
-                .collect(),
-        })
+        let replaced = replaced.into_iter().zip(combinations.into_iter().map(Vec::from)).collect();
+        Ok(Basis { shifts: field(object, "shifts")?, kept: field(object, "kept")?, replaced })
     }
 }
 
