@@ -8,9 +8,8 @@ import warnings
 from pathlib import Path
 
 import polars as pl
-from workloads import WORKLOADS, first_strata
+from workloads import WORKLOADS
 
-WARM_UP_ROWS = 50_000
 SECONDS_OF_REPEATS = 10
 MOST_REPEATS = 10
 
@@ -32,8 +31,8 @@ def main(tool: str, name: str, path: str) -> None:
     warnings.simplefilter("ignore")
     workload = WORKLOADS[name]
     run, data = getattr(workload, tool), workload.prepare(pl.read_parquet(path))
-    # This keeps imports out of the time.
-    run(first_strata(data, WARM_UP_ROWS))
+    # This keeps imports out of the time, including those that a tool leaves until they are needed.
+    run(workload.warm_up(data))
     gc.collect()
     reset_peak_memory()
     print("ready", flush=True)
@@ -43,7 +42,8 @@ def main(tool: str, name: str, path: str) -> None:
         figures = run(data)
         times.append(time.perf_counter() - start)
     memory = megabytes("VmHWM") - loaded
-    print(json.dumps({"seconds": min(times), "megabytes": memory, "figures": figures}))
+    seconds = {"first": times[0], "seconds": min(times)}
+    print(json.dumps(seconds | {"megabytes": memory, "figures": figures}))
 
 
 if __name__ == "__main__":

@@ -25,6 +25,6 @@ seconds <- system.time({
 memory <- gc()
 as_json <- function(x) paste0("[", paste(sprintf("%.17g", unlist(x)), collapse = ","), "]")
 cat(sprintf(
-  '{"seconds": %f, "megabytes": %f, "figures": [%s, %s]}\n',
-  seconds, sum(memory[, ncol(memory)]) - loaded, as_json(figures[[1]]), as_json(figures[[2]])
+  '{"first": %f, "seconds": %f, "megabytes": %f, "figures": [%s, %s]}\n',
+  seconds, seconds, sum(memory[, ncol(memory)]) - loaded, as_json(figures[[1]]), as_json(figures[[2]])
 ))

@@ -1,4 +1,8 @@
-"""Our time and peak memory beside svy's and R survey's, checking that the answers agree."""
+"""Our time and peak memory beside svy's and R survey's, checking that the answers agree.
+
+"first" is the first full-size call in a process, after a small one that does the imports. "best" is
+the quickest of up to ten calls. R, and any call of over ten seconds, runs only once.
+"""
 
 import argparse
 import json
@@ -77,24 +81,27 @@ def main() -> int:
         data = options.data or scratch / "survey.parquet"
         if options.data is None:
             sf.datasets.simulate(options.rows).write_parquet(data)
-        print(f"{'workload':<22}{'tool':<11}{'seconds':>9}{'extra MB':>10}{'x ours':>8}{'gap':>9}")
+        print(
+            f"{'workload':<22}{'tool':<11}{'first s':>10}{'best s':>10}{'extra MB':>10}"
+            f"{'x first':>9}{'x best':>9}{'gap':>9}"
+        )
         for name in options.workloads or WORKLOADS:
             workload, ours = WORKLOADS[name], measure("ours", name, data, scratch)
-            line = "{:<22}{:<11}{seconds:>9.3f}{megabytes:>10.0f}"
+            line = "{:<22}{:<11}{first:>10.4f}{seconds:>10.4f}{megabytes:>10.0f}"
             seconds[name], cost = ours["seconds"], ""
             if (baseline := workload.baseline) in seconds:
                 cost = f"  {seconds[name] / seconds[baseline]:.2f} x {baseline}"
             print(line.format(name, "surveyfit", **ours) + cost, flush=True)
             for peer in (peer for peer in peers if getattr(workload, peer) is not None):
                 if (theirs := measure(peer, name, data, scratch)) is None:
-                    bound = workload.patience / ours["seconds"]
+                    bound = workload.patience / ours["first"]
                     verdict = f"stopped after {workload.patience:g} s, so over {bound:.0f} x ours"
                     print(f"{'':<22}{peer:<11}{verdict}", flush=True)
                     continue
                 gap = largest_gap(ours["figures"], theirs["figures"])
                 disagreements += gap > workload.tolerance
-                ratio = theirs["seconds"] / ours["seconds"]
-                verdict = f"{ratio:>8.1f}{gap:>9.0e}{'  DISAGREES' * (gap > workload.tolerance)}"
+                ratios = "".join(f"{theirs[key] / ours[key]:>9.1f}" for key in ("first", "seconds"))
+                verdict = f"{ratios}{gap:>9.0e}{'  DISAGREES' * (gap > workload.tolerance)}"
                 print(line.format("", peer, **theirs) + verdict, flush=True)
     return int(disagreements > 0)
 

@@ -12,10 +12,18 @@ NUMBERS = ["age", "income", "hours", "commute", "rooms", "bmi"]
 FACTORS = ["sex", "race", "educ", "region"]
 WIDE_FACTORS = [*FACTORS, "state", "occupation"]
 MANY_NUMBERS = [f"x{k}" for k in range(100)]
+NHANES_FACTORS = ["agecat", "race", "RIAGENDR"]
 REPLICATES = 80
+WARM_UP_ROWS = 50_000
 
 Figures = tuple[list[float], list[float]]
 """Estimates and their standard errors, to be compared between tools."""
+
+
+def first_strata(data: pl.DataFrame, rows: int = WARM_UP_ROWS) -> pl.DataFrame:
+    """About so many rows, in whole strata, which make a design that every tool accepts."""
+    count = max(1, data["stratum"].n_unique() * rows // data.height)
+    return data.filter(pl.col("stratum").rank("dense") <= count)
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,8 @@ class Workload:
     """Another workload of ours, which this one is reported as a multiple of."""
     prepare: Callable[[pl.DataFrame], pl.DataFrame] = pl.DataFrame.clone
     """Reshapes the data, before the clock starts."""
+    warm_up: Callable[[pl.DataFrame], pl.DataFrame] = first_strata
+    """A small part of the prepared data."""
     patience: float = 3_600
     """The seconds after which a peer is stopped, leaving a lower bound on its time."""
     columns: tuple[str, ...] = ()
@@ -126,7 +136,7 @@ def smoother(replicated: bool) -> Workload:
 
 
 def after_logit(ask: Callable[[Any], Figures]) -> Workload:
-    """Times only the question, on a fit that is made once."""
+    """Times only the question, on a fit that is made once, in the first call."""
     fits = {}
 
     def ours(data: pl.DataFrame) -> Figures:
@@ -174,26 +184,49 @@ def with_spells(data: pl.DataFrame) -> pl.DataFrame:
     return data.with_columns(spell=pl.col("income").cast(pl.Float64) + pl.col("score").abs())
 
 
-def first_strata(data: pl.DataFrame, rows: int) -> pl.DataFrame:
-    """About so many rows, in whole strata, which make a design that every tool accepts."""
-    count = max(1, data["stratum"].n_unique() * rows // data.height)
-    return data.filter(pl.col("stratum").rank("dense") <= count)
-
-
-def cox(r: str) -> Workload:
+def cox(r: str | None = None, replicated: bool = False) -> Workload:
     predictors = NUMBERS[2:5] + FACTORS
 
     def ours(data: pl.DataFrame) -> Figures:
-        return figures(sf.cox(design(data), " + ".join(predictors), time="spell", event="insured"))
+        declared = design(data, replicated)
+        return figures(sf.cox(declared, " + ".join(predictors), time="spell", event="insured"))
 
-    columns = (*design_columns(False), "spell", "insured", *predictors)
-    r = r.format(f"Surv(spell, insured) ~ {' + '.join(predictors)}")
+    columns = (*design_columns(replicated), "spell", "insured", *predictors)
+    r = r and r.format(f"Surv(spell, insured) ~ {' + '.join(predictors)}")
     return Workload(ours, r=r, prepare=with_spells, patience=120, columns=columns)
 
 
 def kaplan_meier(data: pl.DataFrame) -> Figures:
     table = sf.kaplan_meier(design(data), time="spell", event="insured").table()[:-1:1_000]
     return table["estimate"].to_list(), table["std_error"].to_list()
+
+
+def nhanes_logit() -> Workload:
+    """On the bundled table, whatever the simulated data."""
+    text = f"HI_CHOL ~ {' + '.join(NHANES_FACTORS)}"
+
+    def ours(data: pl.DataFrame) -> Figures:
+        declared = sf.Design(data, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+        return figures(sf.glm(declared, text, family="binomial"))
+
+    def with_svy(data: pl.DataFrame) -> Figures:
+        import svy
+
+        sample = svy.Sample(data, svy.Design(wgt="WTMEC2YR", stratum="SDMVSTRA", psu="SDMVPSU"))
+        fit = sample.glm.fit("HI_CHOL", x=list(map(svy.Cat, NHANES_FACTORS)), family="binomial")
+        return [term.est for term in fit.coefs], [term.se for term in fit.coefs]
+
+    def table(_: pl.DataFrame) -> pl.DataFrame:
+        factors = pl.col(NHANES_FACTORS).cast(pl.String)
+        return sf.datasets.nhanes().drop_nulls().with_columns(factors)
+
+    return Workload(
+        ours,
+        with_svy,
+        prepare=table,
+        warm_up=lambda data: data.gather_every(10),
+        columns=("WTMEC2YR", "SDMVSTRA", "SDMVPSU", "HI_CHOL", *NHANES_FACTORS),
+    )
 
 
 def awkward(
@@ -231,6 +264,7 @@ WORKLOADS = {
     "logit-wide": regression("insured", "binomial", WIDE_FACTORS, False),
     "logit-rep": regression("insured", "binomial", FACTORS, True),
     "linear-rep": regression("score", "gaussian", FACTORS, True),
+    "logit-nhanes": nhanes_logit(),
     "mean": by_group("mean", False),
     "mean-rep": by_group("mean", True),
     "median": by_group("median", False),
@@ -246,6 +280,7 @@ WORKLOADS = {
         for name in ("stabilized", "smoothed", "smoothed_stabilized", "optimal")
     },
     "cox": cox("svycoxph({}, design())"),
+    "cox-rep": replace(cox(replicated=True), baseline="cox"),
     "cox-50000": replace(
         cox("svycoxph({}, design())"), prepare=lambda data: with_spells(first_strata(data, 50_000))
     ),
