@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, TypeVar
 
 import numpy as np
 import polars as pl
 
-from surveyfit._data.batches import HoldsLazy, MaybeLazy, loaded, plain, view_as
+from surveyfit._data.batches import HoldsLazy, LazyColumn, MaybeLazy, loaded, plain, view_as
 from surveyfit._data.coding import Categories, Codes, describe_rows
 from surveyfit._data.foreign import Orders
 from surveyfit._data.frames import evaluate_described, numeric, on_demand
@@ -19,6 +19,7 @@ from surveyfit._data.rows import complete_rows, count_rows
 from surveyfit._data.scanned_frame import Frame, LoadedFrame
 from surveyfit._design.base import BaseDesign, RowCounts
 from surveyfit._design.domains import Domains
+from surveyfit._design.group_threads import on_threads
 from surveyfit._design.replicates import Replicates
 from surveyfit._design.stages import without_corrections
 from surveyfit._errors import Notes, SurveyError, listing
@@ -186,21 +187,41 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
         return self.each_with_cautions(lambda _, group: (estimate(group), []), notes)
 
     def each_with_cautions(
-        self, estimate: Callable[[int, Self], tuple[T, list[str]]], notes: Notes
+        self,
+        estimate: Callable[[int, Self], tuple[T, list[str]]],
+        notes: Notes,
+        threaded: bool = False,
     ) -> dict[int, T | None]:
-        """One group's failure leaves the others standing, unless they all fail."""
+        """One group's failure leaves the others standing, unless they all fail.
+
+        If `threaded`, groups in memory may run at the same time, so `estimate` must not warn.
+        """
         design, groups, rows = self.design, self.groups, self.groups.split(self.rows)
-        results: dict[int, T | None] = {}
-        cautions: dict[str, list[int]] = defaultdict(list)
-        failures = []
-        for group in groups.present(design._rows).tolist():
+        present = groups.present(design._rows).tolist()
+
+        def attempt(group: int) -> tuple[T, list[str]] | SurveyError:
             try:
                 if count_rows((own := self.at(rows[group])).weighted) == 0:
                     raise SurveyError("Every row has a missing value.")
-                results[group], messages = estimate(group, own)
+                return estimate(group, own)
             except SurveyError as error:
-                failures.append(error)
-                results[group], messages = None, [f"No fit, so its rows are null. {error}"]
+                return error
+
+        if threaded and not isinstance(self.rows, LazyColumn):
+            sizes = [count_rows(rows[group]) for group in present]
+            outcomes = on_threads([partial(attempt, group) for group in present], sizes)
+        else:
+            outcomes = [attempt(group) for group in present]
+
+        results: dict[int, T | None] = {}
+        cautions: dict[str, list[int]] = defaultdict(list)
+        failures = []
+        for group, outcome in zip(present, outcomes, strict=True):
+            if isinstance(outcome, SurveyError):
+                failures.append(outcome)
+                results[group], messages = None, [f"No fit, so its rows are null. {outcome}"]
+            else:
+                results[group], messages = outcome
             for message in messages:
                 cautions[message].append(group)
         if len(failures) == len(results):

@@ -67,9 +67,12 @@ class Weighting:
     def prepared(self, sample: AnalysisRows, notes: Notes) -> AnalysisRows:
         return sample if self.name == "design" else loaded(sample).about_model(notes)
 
-    def fitter(self, model: Model, y: MaybeLazy[pl.Series] | Categories, notes: Notes) -> Fitter:
+    def fitter(
+        self, model: Model, y: MaybeLazy[pl.Series] | Categories, notes: Notes
+    ) -> Fitter | None:
+        """None for the model's own."""
         if self.name == "design":
-            return model.fit
+            return None
         unit = FitWeights.unit(model.sample)
 
         def fit(layout: Layout, group: AnalysisRows) -> GroupFit:

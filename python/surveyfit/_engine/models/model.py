@@ -49,7 +49,8 @@ class Model(HoldsLazy, ABC, lazy=("values", "offset", "sample")):
             found = (fit or self.fit)(layout, group)
             return found, found.cautions()
 
-        return sample.each_with_cautions(fit_group, notes)
+        # Other fitters may warn, and warnings must come in the groups' order.
+        return sample.each_with_cautions(fit_group, notes, threaded=fit is None)
 
     def fit(
         self,
