@@ -120,3 +120,30 @@ def test_quantiles_are_correlated_as_their_shares_are():
     assert result.vcov[0, 1] / errors(result).prod() == pytest.approx(
         shares.vcov[0, 1] / errors(shares).prod()
     )
+
+
+@pytest.mark.parametrize("interval", ["logit", "wilson", "wald"])
+def test_shares_of_0_and_1_get_the_korn_graubard_limits(interval):
+    data = pl.DataFrame({"g": [0] * 7 + [1] * 400, "y": ["a"] * 7 + ["b"] * 400})
+    with pytest.warns(sf.SurveyWarning, match="exactly 0 or 1"):
+        found, exact = (
+            sf.proportion(sf.Design(data), "y", by="g", interval=each).table(confidence=0.9)
+            for each in (interval, "korn_graubard")
+        )
+    for limit in ("conf_low", "conf_high"):
+        np.testing.assert_allclose(found[limit], exact[limit], rtol=1e-13)
+
+
+def test_only_a_group_that_replicates_move_as_one_loses_its_shares_errors():
+    """Group 0 has two levels, group 1 has one, and group 2 has two in a single PSU."""
+    random, group = np.random.default_rng(0), np.repeat([0, 1, 2], 40)
+    factors = random.uniform(0.5, 1.5, (120, 8))
+    factors[group == 2] = factors[-1]
+    y = np.where(group == 1, 2, np.arange(120) % 2)
+    data = pl.DataFrame(
+        {"g": group, "y": y, "w": 1.0, **{f"r{k + 1}": factors[:, k] for k in range(8)}}
+    )
+    design = sf.ReplicateDesign(data, weights="w", replicates="r", method="bootstrap")
+    with pytest.warns(sf.SurveyWarning):
+        table = sf.proportion(design, "y", by="g").table()
+    assert table["std_error"].is_null().to_list() == [False] * 6 + [True] * 3

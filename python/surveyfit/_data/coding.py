@@ -51,11 +51,15 @@ class Codes(HoldsLazy, lazy=("values",)):
         """A column's value for each code."""
         # Polars plans a query for `gather`, which shows on small data, and not for indexing.
         rows = self.examples
-        return series[rows] if isinstance(series, pl.Series) else series.gather(rows)
+        return series[pl.Series(rows)] if isinstance(series, pl.Series) else series.gather(rows)
 
     def check_labels(self, series: MaybeLazy[pl.Series]) -> None:
-        if isinstance(series.dtype, pl.String | pl.Categorical) and self.count <= _MOST_LABELS_READ:
+        if self.may_have_lookalikes(series):
             warn_of_lookalikes(self.labels_in(series))
+
+    def may_have_lookalikes(self, series: MaybeLazy[pl.Series]) -> bool:
+        is_text = isinstance(series.dtype, pl.String | pl.Categorical)
+        return is_text and self.count <= _MOST_LABELS_READ
 
     def tally(self, rows: MaybeLazy[Rows]) -> Integers:
         return self.plan_tally(rows).result()
@@ -106,9 +110,11 @@ class Categories(HoldsLazy, lazy=("series", "codes")):
     def of_each(columns: Sequence[MaybeLazy[pl.Series]]) -> list["Categories"]:
         """In one pass."""
         coded = all_of(plan_codes([column]) for column in columns).result()
-        for column, codes in zip(columns, coded, strict=True):
-            codes.check_labels(column)
-        return [Categories(*pair) for pair in zip(columns, coded, strict=True)]
+        factors = [Categories(*pair) for pair in zip(columns, coded, strict=True)]
+        for factor in factors:
+            if factor.codes.may_have_lookalikes(factor.series):
+                warn_of_lookalikes(factor.levels())
+        return factors
 
     def levels(self, codes: Integers | None = None) -> pl.Series:
         if codes is None or np.array_equal(codes, np.arange(self.codes.count)):

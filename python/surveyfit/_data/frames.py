@@ -61,7 +61,10 @@ def _detached(frame: pl.DataFrame) -> pl.DataFrame:
     """Polars may be looking at a NumPy array that its owner can still edit, and does not say so."""
     if frame.height * frame.width > _MOST_CELLS_COPIED or frame.is_empty():
         return frame.clone()
-    return frame[np.arange(frame.height, dtype=np.uint32)]
+    if frame.height == 1:
+        return frame[np.zeros(1, np.uint32)]
+    # Joining two chunks copies them, in a fraction of the time that gathering the rows takes.
+    return frame.slice(0, 1).vstack(frame.slice(1)).rechunk()
 
 
 def own_copy(value: Any) -> Any:

@@ -8,6 +8,7 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._data.batches import AnyRows, LazyColumn, MaybeLazy, by_batch, map_batches, plain
 from surveyfit._data.coding import MISSING, Codes
+from surveyfit._data.frames import is_borrowable_number
 from surveyfit._data.plans import Plan, all_of, known, summing
 from surveyfit._errors import SurveyError, counted
 from surveyfit._types import Flags, Floats, Indices, Numbers, Rows
@@ -56,6 +57,9 @@ def take(values: MaybeLazy[Numbers], rows: MaybeLazy[Rows]) -> Floats:
         return np.concatenate(list(by_batch(take, values, rows)))
     if isinstance(values, pl.Series):
         picked = values if isinstance(rows, int) else values.gather(rows)
+        if picked.n_chunks() > 1 and is_borrowable_number(picked.dtype) and not picked.has_nulls():
+            # Polars would copy once to cast, and again to join the chunks.
+            return np.concatenate([each.to_numpy() for each in picked.get_chunks()], dtype=float)
         return picked.cast(pl.Float64).to_numpy()
     return values[indexer(rows)]
 

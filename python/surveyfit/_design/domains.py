@@ -97,7 +97,11 @@ class Domains(HoldsLazy, lazy=("parts", "design")):
         """Which of some estimates have a domain that supplied replicates treat as one PSU."""
         found = np.zeros(len(self.units), bool)
         if not self.design._stages:
-            for (rows, groups), own, _ in self._parts_with(self.index[suspects]):
+            for (rows, groups), own, wanted in self._parts_with(self.index[suspects]):
+                if not wanted.all():
+                    rows = map_batches(
+                        _rows_in, [(rows, groups)], wanted, all_rows(self.design._data)
+                    )
                 found[own] = moved_together(self.design, rows, groups)
         return suspects & found[self.index]
 

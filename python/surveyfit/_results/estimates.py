@@ -258,6 +258,9 @@ class Estimates(Result):
         more = f" and {len(rows) - 4:,} more" if len(rows) > 4 else ""
         return listing(f"({name})" for name in describe_rows(self._keys[rows[:4]])) + more
 
+    def _unmoved(self, suspects: Flags) -> Flags:
+        return self._estimation.domains.unmoved(suspects)
+
     def _report_gaps(self, notes: Notes) -> None:
         report = partial(self._report, notes)
         uncertainty, unmeasured = self._estimation.uncertainty, self._estimation.unmeasured
@@ -270,7 +273,7 @@ class Estimates(Result):
             varying = ~(unmeasured | self._estimation.constant)
             has_no_error = varying & (self._errors <= _NO_ERROR * sizes)
             unmeasured = unmeasured | (has_no_error & domains.within_one_first_stage_unit())
-            unmeasured |= domains.unmoved(varying & (self._errors <= ROUNDING * sizes))
+            unmeasured |= self._unmoved(varying & (self._errors <= ROUNDING * sizes))
             report(
                 unmeasured & ~explained,
                 "There are too few rows or PSUs to measure the sampling error of {}, or it is at "

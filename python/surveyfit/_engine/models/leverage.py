@@ -118,7 +118,7 @@ class _Rows(HoldsLazy, lazy=("rows", "weights", "matrix", "psus")):
         thin, heavy = [], []
         for some in np.array_split(gradients, len(gradients) // _COMBINATIONS_AT_ONCE + 1):
             psus, shares = self._shares(whitening, some)
-            thin.append((shares**2).sum(axis=0) * ENOUGH_PSUS > 1)
+            thin.append(np.einsum("ij,ij->j", shares, shares) * ENOUGH_PSUS > 1)
             heavy.append(psus[(shares[:, thin[-1]] > _SMALL_SHARE).any(axis=1)])
         return np.concatenate(thin), np.unique(np.concatenate(heavy))
 
@@ -153,11 +153,11 @@ class _Rows(HoldsLazy, lazy=("rows", "weights", "matrix", "psus")):
         for rows in self._tiles(mapping.shape[1]):
             shares = _core.term_scores(self.matrix, rows, None).row_values(mapping)
             shares *= shares
-            shares *= plain(self.weights)[rows, None]
+            shares *= plain(self.weights).take(rows)[:, None]
             psus, sums = _sums(self.psus.of_rows(rows), shares)
             # Even over a thousand tiles, what is dropped here stays below a small share.
-            kept = (psus != CERTAIN) & (sums > _SMALL_SHARE / 1_000).any(axis=1)
-            parts.append((psus[kept], sums[kept]))
+            kept = (psus != CERTAIN) & _any_in_row(sums > _SMALL_SHARE / 1_000)
+            parts.append((psus[kept], sums.compress(kept, axis=0)))
         return parts
 
     def _roots(self, heavy: Integers) -> list[tuple[int, Floats]]:
@@ -201,15 +201,20 @@ def _suspects(sample: _Rows, gradients: Floats) -> Flags:
     return np.asarray(unknown | sample.thin(whitening, gradients)[0])
 
 
+def _any_in_row(flags: Flags) -> Flags:
+    """NumPy is slow along short rows, so this goes down the columns."""
+    return np.asarray(np.asfortranarray(flags).any(axis=1))
+
+
 def _sums(psus: Integers, values: Floats) -> tuple[Integers, Floats]:
     """The distinct PSUs, and the sums of their rows."""
-    if len(psus) == 0:
+    if (psus[1:] > psus[:-1]).all():
         return psus, values
     codes = encode(pl.Series(psus))
     if codes.count == len(psus):
         return psus, values
     buckets = _core.bucket(codes, len(psus))
     # With few rows to a PSU, differences of running sums are far quicker than reduceat.
-    running = values[buckets.rows]
+    running = values.take(buckets.rows, axis=0)
     np.cumsum(running, axis=0, out=running)
     return psus[codes.examples], np.diff(running[buckets.starts[1:] - 1], axis=0, prepend=0)

@@ -10,7 +10,7 @@ from surveyfit._engine.statistics.summary import Summary, Tabulation
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes
 from surveyfit._results.distributions import special, t_multiplier
-from surveyfit._results.thin import logit_limits
+from surveyfit._results.thin import logit_limits, most_without_events
 from surveyfit._types import Flags, Floats, Integers
 
 Interval = Literal["logit", "korn_graubard", "wilson", "wald"]
@@ -20,6 +20,8 @@ VERDICTS = pl.Enum(["reliable", "unreliable_complement", "review", "unreliable"]
 # The limits in the NCHS Data Presentation Standards for Proportions (Parker et al., 2017).
 _FEWEST_ROWS, _FEWEST_DF = 30, 8
 _NARROW, _WIDEST, _WIDEST_RELATIVE = 0.05, 0.3, 1.3
+# A share's error that is far more than the rounding of replicate weights could add up to.
+_REAL_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,10 @@ class Shares:
                 limits = p + t * self.errors
                 limits = np.where((p >= 0) & (p <= 1), limits.clip(0, 1), limits)
         if self.extreme.any():
-            limits = np.where(self.extreme, self.korn_graubard(confidence), limits)
+            # Korn and Graubard's limits have a closed form here, which spares importing SciPy.
+            most = most_without_events(self.sizes, confidence)
+            exact = np.where(p == 0, [np.zeros_like(most), most], [1 - most, p])
+            limits = np.where(self.extreme, exact, limits)
         low, high = limits
         return low, high
 
@@ -111,6 +116,11 @@ class Proportions(Summary):
 
     def _lacks_events(self) -> Flags:
         return self._shares().extreme
+
+    def _unmoved(self, suspects: Flags) -> Flags:
+        """An empty level has no error, but the group's other levels usually clear it for free."""
+        domain = self._estimation.domains.index
+        return super()._unmoved(suspects & ~np.isin(domain, domain[self._errors > _REAL_ERROR]))
 
     def _settings(self) -> dict[str, str]:
         return super()._settings() | {"Interval": self._method}
