@@ -9,6 +9,7 @@ from functools import partial
 
 import polars as pl
 import surveyfit as sf
+from surveyfit import _core
 from workloads import WORKLOADS
 
 DEFAULT = [
@@ -72,7 +73,7 @@ def on_threads(count: int, name: str, sample: pl.DataFrame) -> Callable[[], obje
 def report_threads(names: Sequence[str], sample: pl.DataFrame) -> None:
     print(
         f"{'workload':<16}{'1 thread':>10}{'2 threads':>11}{'speed-up':>10}{'serial':>8}"
-        f"{f'{MANY_CORES} cores*':>11}{'x read':>8}"
+        f"{'tasks':>8}{f'{MANY_CORES} cores*':>11}{'x read':>8}"
     )
     for name in names:
         workload = WORKLOADS[name]
@@ -81,10 +82,13 @@ def report_threads(names: Sequence[str], sample: pl.DataFrame) -> None:
         if workload.columns:
             calls.append(partial(bare_read, data, workload.columns))
         one, two, *read = best_in_turns(calls)
+        before = _core.tasks_run()
+        calls[1]()
+        tasks = _core.tasks_run() - before
         share, reads = serial_share(one, two), f"{two / read[0]:>8.1f}" if read else ""
         print(
             f"{name:<16}{one:>10.4f}{two:>11.4f}{one / two:>10.2f}{share:>8.0%}"
-            f"{predicted_speed_up(share):>11.1f}{reads}",
+            f"{tasks:>8}{predicted_speed_up(share):>11.1f}{reads}",
             flush=True,
         )
     print(

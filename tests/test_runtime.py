@@ -73,6 +73,18 @@ def test_concurrent_calls_agree_with_calls_in_turn(pool):
         assert (result.vcov == expected.vcov).all()
 
 
+def long_sum():
+    return _core.column_range(np.arange(500_000.0), 500_000).sum
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_runs_kernels_without_its_parents_helpers():
+    assert long_sum() == 499_999 * 250_000
+    with multiprocessing.get_context("fork").Pool(1) as child:
+        assert child.apply_async(long_sum).get(timeout=30) == long_sum()
+
+
 def test_threads_may_be_the_first_to_use_a_name():
     script = """
 import sys, surveyfit as sf

@@ -1,11 +1,12 @@
 """Estimating several small groups at once. The kernels release Python's lock, so threads help."""
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
+
+from surveyfit import _core
 
 T = TypeVar("T")
 
@@ -16,19 +17,12 @@ _MOST_THREADS = 16
 _LONGEST_CPU_SECONDS = 2.0
 
 
-def thread_count() -> int:
-    """That of the kernels, which are the ones to refuse a bad setting."""
-    if setting := os.environ.get("SURVEYFIT_THREADS", "").strip():
-        return int(setting) if setting.isdecimal() else 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def on_threads(calls: Sequence[Callable[[], T]], sizes: Sequence[int]) -> list[T]:
     """The calls' results, or the first error, as if they ran in turn. They must not warn.
 
     `sizes` are their numbers of rows. The first runs alone, to show how long the others take.
     """
-    threads = min(thread_count(), _MOST_THREADS, len(calls) - 1)
+    threads = min(_core.threads(), _MOST_THREADS, len(calls) - 1)
     if threads < 2:
         return [call() for call in calls]
     started = time.process_time()

@@ -1,5 +1,7 @@
 //! The extension module `surveyfit._core`: it borrows buffers, releases the GIL and maps errors.
 
+#[cfg(target_os = "linux")]
+mod allocator;
 mod batches;
 mod calibrate;
 mod convert;
@@ -42,7 +44,7 @@ mod _core {
     #[pymodule_export]
     use crate::model::{PyModel, fit_model};
     #[pymodule_export]
-    use crate::runtime::{KernelError, has_room};
+    use crate::runtime::{KernelError, has_room, tasks_run, threads};
     #[pymodule_export]
     use crate::smooth::{curve_scores, local_sums, moment_scores, plane_scores};
     #[pymodule_export]

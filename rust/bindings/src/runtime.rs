@@ -10,7 +10,7 @@ use std::time::Instant;
 use pyo3::exceptions::{PyException, PyKeyboardInterrupt, PyValueError};
 use pyo3::prelude::*;
 use surveyfit_core::Error;
-use surveyfit_core::parallel::Executor;
+use surveyfit_core::parallel::{Executor, TASKS_RUN};
 
 pyo3::create_exception!(
     surveyfit._core,
@@ -91,7 +91,13 @@ pub fn has_room(lengths: Vec<usize>) -> bool {
     surveyfit_core::memory::require_room(&lengths).is_ok()
 }
 
-fn threads() -> PyResult<usize> {
+#[pyfunction]
+pub fn tasks_run() -> usize {
+    TASKS_RUN.load(Ordering::Relaxed)
+}
+
+#[pyfunction]
+pub fn threads() -> PyResult<usize> {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
     let setting = std::env::var("SURVEYFIT_THREADS").unwrap_or_default();

@@ -1,21 +1,12 @@
 //! The threads that help a caller with its tasks.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
-/// How long helpers stay awake after a job. An analysis is a quick series of short jobs, and a
-/// helper woken for each often starts on the caller's own core.
-const AWAKE: Duration = Duration::from_millis(5);
-
-pub struct Helpers {
-    pool: ThreadPool,
-    jobs_begun: AtomicUsize,
-}
+pub struct Helpers(ThreadPool);
 
 impl Helpers {
     /// `None` where the system refuses threads. A forked child inherits a pool without its
@@ -28,28 +19,71 @@ impl Helpers {
             return Some(helpers);
         }
         let pool = ThreadPoolBuilder::new().num_threads(count).build().ok()?;
-        let helpers = &*Box::leak(Box::new(Self { pool, jobs_begun: AtomicUsize::new(0) }));
-        all.insert(key, helpers);
-        Some(helpers)
+        Some(*all.entry(key).or_insert(Box::leak(Box::new(Self(pool)))))
     }
 
     pub fn count(&self) -> usize {
-        self.pool.current_num_threads()
+        self.0.current_num_threads()
     }
 
-    /// Runs `worker` on the calling thread, and on up to `most` helpers beside it.
-    pub fn join(&'static self, most: usize, worker: &(dyn Fn() + Sync)) {
-        let (job, count) = (self.jobs_begun.fetch_add(1, Relaxed) + 1, self.count().min(most));
-        self.pool.in_place_scope(|scope| {
-            (0..count).for_each(|_| scope.spawn(|_| worker()));
-            worker();
+    /// Runs `worker` on the calling thread, and offers it to `most` helpers. Unlike a scope, this
+    /// waits only for those that took it up, so one caller never queues behind another's work.
+    pub fn join(&self, most: usize, worker: &(dyn Fn() + Sync)) {
+        // SAFETY: helpers reach the worker only while they hold the lock, and it is withdrawn
+        // under that lock before this returns or unwinds.
+        let unbounded: &'static (dyn Fn() + Sync) = unsafe { std::mem::transmute(worker) };
+        let offer = Arc::new((RwLock::new(Some(unbounded)), Mutex::new(None)));
+        for _ in 0..self.count().min(most) {
+            let offer = offer.clone();
+            self.0.spawn(move || {
+                if let Ok(held) = offer.0.try_read()
+                    && let Some(Err(panic)) = held.map(|work| catch_unwind(AssertUnwindSafe(work)))
+                {
+                    *offer.1.lock().unwrap_or_else(PoisonError::into_inner) = Some(panic);
+                }
+            });
+        }
+        let own = catch_unwind(AssertUnwindSafe(worker));
+        *offer.0.write().unwrap_or_else(PoisonError::into_inner) = None;
+        let theirs = offer.1.lock().unwrap_or_else(PoisonError::into_inner).take();
+        if let Some(panic) = own.err().or(theirs) {
+            resume_unwind(panic);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+    use std::thread;
+
+    use super::*;
+
+    fn one_helper() -> Helpers {
+        Helpers(ThreadPoolBuilder::new().num_threads(1).build().unwrap())
+    }
+
+    /// The long job ends only once the short one has, so waiting for its helper would hang.
+    #[test]
+    fn a_busy_helper_does_not_hold_up_another_caller() {
+        let (helpers, begun, may_end) = (one_helper(), Barrier::new(3), Barrier::new(3));
+        thread::scope(|scope| {
+            scope.spawn(|| helpers.join(1, &|| _ = (begun.wait(), may_end.wait())));
+            begun.wait();
+            let runs = Mutex::new(0);
+            helpers.join(1, &|| *runs.lock().unwrap() += 1);
+            may_end.wait();
+            assert_eq!(runs.into_inner().unwrap(), 1);
         });
-        let until = Instant::now() + AWAKE;
-        let stay_awake = move || {
-            while self.jobs_begun.load(Relaxed) == job && Instant::now() < until {
-                std::thread::yield_now();
-            }
-        };
-        (0..count).for_each(|_| self.pool.spawn(stay_awake));
+    }
+
+    #[test]
+    #[should_panic(expected = "on the helper")]
+    fn a_panic_reaches_the_caller() {
+        let (caller, both) = (thread::current().id(), Barrier::new(2));
+        one_helper().join(1, &|| {
+            both.wait();
+            assert_eq!(thread::current().id(), caller, "on the helper");
+        });
     }
 }

@@ -2,13 +2,15 @@
 
 use multiversion::multiversion;
 use ndarray::linalg::general_mat_mul;
-use ndarray::{Array1, Array2, ArrayView2, ArrayViewMut2, s};
+use ndarray::{Array1, Array2, ArrayView2, ArrayViewMut2, Axis, s};
 
 use crate::Result;
 use crate::parallel::Executor;
 use crate::simd::{add_scaled, dot};
 
 const PANEL: usize = 64;
+/// The rows of a panel in one task: enough to repay packing the other matrix again.
+const BAND: usize = 2 * PANEL;
 
 /// A = LDL′ over the kept columns, in their given order.
 ///
@@ -38,7 +40,11 @@ impl Ldl {
             let (done, mut panel) =
                 lower.multi_slice_mut((s![start.., ..start], s![start.., start..end]));
             let scaled = &done.slice(s![..end - start, ..]) * &ndarray::aview1(&pivots[..start]);
-            general_mat_mul(-1.0, &done, &scaled.t(), 1.0, &mut panel);
+            let bands =
+                done.axis_chunks_iter(Axis(0), BAND).zip(panel.axis_chunks_iter_mut(Axis(0), BAND));
+            executor.map(bands, |(done, mut panel)| {
+                general_mat_mul(-1.0, &done, &scaled.t(), 1.0, &mut panel)
+            })?;
             let cells = lower.as_slice_mut().expect("standard layout");
             for column in start..end {
                 pivots[column] = eliminate(cells, &pivots, start, column);

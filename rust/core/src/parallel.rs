@@ -1,6 +1,7 @@
 //! Threads whose number cannot change an answer.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use ndarray::{Array, Dimension};
@@ -12,6 +13,11 @@ use crate::{Error, Result};
 
 /// The fewest rows worth handing to a thread.
 pub const SEGMENT: usize = 128 * BLOCK;
+/// Enough tasks to keep 32 cores evenly busy. Each one's summary must be cleared and merged.
+const MOST_SEGMENTS: usize = 256;
+
+/// The tasks that this process has run, which the benchmarks report.
+pub static TASKS_RUN: AtomicUsize = AtomicUsize::new(0);
 
 /// A summary of some rows that can absorb the summary of the rows after them.
 pub trait Merge: Send {
@@ -93,6 +99,7 @@ impl<'a> Executor<'a> {
         work: impl Fn(I) -> T + Sync,
         collect: impl FnMut(T) + Send,
     ) -> Result<()> {
+        TASKS_RUN.fetch_add(tasks.len(), Ordering::Relaxed);
         let extra_workers = tasks.len().saturating_sub(1);
         let queue = Mutex::new(tasks.enumerate());
         let done = Mutex::new((0, BTreeMap::new(), collect));
@@ -149,8 +156,23 @@ impl<'a> Executor<'a> {
         summary_len: usize,
         work: impl Fn(&mut dyn Iterator<Item = Block>) -> T + Sync,
     ) -> Result<T> {
-        let fewest = if rows.len() >= 2 * SEGMENT { 2 } else { 1 };
-        let worthwhile = (rows.len() / SEGMENT.max(summary_len)).max(fewest);
+        self.summarise_costly(rows, summary_len, 1, work)
+    }
+
+    /// The same where a row takes about `cost` times as long as in a plain sum, so that fewer
+    /// rows are worth a thread.
+    pub fn summarise_costly<T: Merge>(
+        self,
+        rows: &Rows,
+        summary_len: usize,
+        cost: usize,
+        work: impl Fn(&mut dyn Iterator<Item = Block>) -> T + Sync,
+    ) -> Result<T> {
+        let effort = rows.len() * cost.max(1);
+        // A second thread repays even a large summary, unless merging it is most of the work.
+        let fewest = if effort >= 2 * SEGMENT && summary_len <= effort { 2 } else { 1 };
+        let most = MOST_SEGMENTS.min(rows.len() / BLOCK);
+        let worthwhile = (effort / SEGMENT.max(summary_len)).min(most).max(fewest);
         let count = 1usize << worthwhile.ilog2();
         require_room(&[summary_len, count.min(self.threads() + 1)])?;
         let length = rows.len().div_ceil(count).next_multiple_of(BLOCK);
