@@ -93,6 +93,15 @@ pub fn vectorise_within_rows() {
     std::hint::black_box(());
 }
 
+/// Whether 64 sums fit in the registers with room to spare. It never changes an answer.
+#[inline(always)]
+pub fn has_many_registers() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return is_x86_feature_detected!("avx512f");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
 /// Starts loading the cache lines of `values`.
 #[inline(always)]
 pub fn prefetch<T>(values: &[T]) {
@@ -133,11 +142,29 @@ pub fn exp(x: f64) -> f64 {
         }
         terms
     };
-    let x = x.clamp(-708.0, 709.0);
+    let (rest, power) = reduced(x.clamp(-708.0, 709.0));
+    horner(rest, INVERSE_FACTORIALS) * power
+}
+
+/// The r and 2ᵏ for which eˣ = eʳ·2ᵏ, with |r| at most ½ ln 2.
+#[inline(always)]
+fn reduced(x: f64) -> (f64, f64) {
     let shifted = x.mul_add(LOG2_E, ROUNDER);
-    let power = shifted - ROUNDER;
-    let rest = power.mul_add(-LN_2_LOW, power.mul_add(-LN_2_HIGH, x));
-    horner(rest, INVERSE_FACTORIALS) * f64::from_bits(shifted.to_bits().wrapping_add(1023) << 52)
+    let k = shifted - ROUNDER;
+    let rest = k.mul_add(-LN_2_LOW, k.mul_add(-LN_2_HIGH, x));
+    (rest, f64::from_bits(shifted.to_bits().wrapping_add(1023) << 52))
+}
+
+/// 1/(1 + e⁻ˣ) and its complement, each to a few ulps. Padé's approximant of degree 6 to eʳ has
+/// half the terms of a polynomial, and shares the one division.
+#[inline(always)]
+pub fn logistic(x: f64) -> (f64, f64) {
+    let (rest, power) = reduced(x.clamp(-700.0, 700.0));
+    let even = horner(rest * rest, [1.0, 5.0 / 44.0, 1.0 / 792.0, 1.0 / 665_280.0]);
+    let odd = rest * horner(rest * rest, [0.5, 1.0 / 66.0, 1.0 / 15_840.0]);
+    let (above, below) = (power * (even + odd), even - odd);
+    let inverse = 1.0 / (above + below);
+    (above * inverse, below * inverse)
 }
 
 /// Replaces each number by its exponential, for callers that are compiled only once.
@@ -168,13 +195,18 @@ pub fn ln(x: f64) -> f64 {
 
 #[inline(always)]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    dot_by(a, b, |x| x)
+}
+
+#[inline(always)]
+pub fn dot_by<T: Copy>(a: &[T], b: &[f64], value: impl Fn(T) -> f64) -> f64 {
     const WAYS: usize = 32;
     let (a_chunks, a_rest) = a.as_chunks::<WAYS>();
     let (b_chunks, b_rest) = b[..a.len()].as_chunks::<WAYS>();
     let mut sums = [0.0; WAYS];
     for (a, b) in a_chunks.iter().zip(b_chunks) {
         for k in 0..WAYS {
-            sums[k] = a[k].mul_add(b[k], sums[k]);
+            sums[k] = value(a[k]).mul_add(b[k], sums[k]);
         }
     }
     // Without this barrier the compiler sizes the loop's vectors by the last additions below.
@@ -183,13 +215,19 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
         std::array::from_fn(|k| (sums[k] + sums[k + 8]) + (sums[k + 16] + sums[k + 24]));
     let four: [f64; 4] = std::array::from_fn(|k| eight[k] + eight[k + 4]);
     let sum = (four[0] + four[2]) + (four[1] + four[3]);
-    a_rest.iter().zip(b_rest).fold(sum, |sum, (a, b)| a.mul_add(*b, sum))
+    a_rest.iter().zip(b_rest).fold(sum, |sum, (&a, b)| value(a).mul_add(*b, sum))
 }
 
 /// Of at most a block.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
 pub fn sum(values: &[f64]) -> f64 {
     dot(values, &const { Vector([1.0; BLOCK]) }.0)
+}
+
+/// Of one or more codes. Unlike `all`, this has no branch to keep it from being vectorised.
+#[inline(always)]
+pub fn are_alike(codes: &[u32]) -> bool {
+    codes.iter().fold(0, |differences, code| differences | (code ^ codes[0])) == 0
 }
 
 /// `out += scale * values`
@@ -212,6 +250,16 @@ mod tests {
             for y in [x.exp(), 1.0 + x * 1e-9] {
                 assert!((ln(y) - y.ln()).abs() <= 7e-16 * y.ln().abs(), "ln({y})");
             }
+        }
+    }
+
+    #[test]
+    fn logistic_is_exact_in_both_tails() {
+        for x in (-69_000..69_000).map(|step| f64::from(step) * 0.010_07) {
+            let (value, complement) = logistic(x);
+            assert!((value * (1.0 + (-x).exp()) - 1.0).abs() < 1e-15, "logistic({x})");
+            assert!((complement * (1.0 + x.exp()) - 1.0).abs() < 1e-15, "logistic({x})");
+            assert!(value <= 1.0 && complement <= 1.0);
         }
     }
 

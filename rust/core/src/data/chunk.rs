@@ -2,11 +2,13 @@
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, StringViewArray};
+use arrow_buffer::bit_chunk_iterator::BitChunks;
 use arrow_buffer::{BooleanBuffer, NullBuffer, ScalarBuffer};
 use arrow_schema::DataType;
+use multiversion::multiversion;
 
 use super::{BLOCK, Block, Column};
-use crate::simd::{Vector, prefetch_ahead};
+use crate::simd::{Strip, Vector, dot_by, prefetch_ahead};
 use crate::transpose::transpose;
 use crate::{Error, Result};
 
@@ -62,6 +64,13 @@ macro_rules! numeric_types {
                     })*
                 }
             }
+
+            /// Each column's dot product with `values`.
+            pub fn dots(&self, values: &Strip) -> Vector<N> {
+                match *self {
+                    $(Alike::$name(slices) => Vector(slices.map(|slice| dot_with(slice, values))),)*
+                }
+            }
         }
 
         impl Values {
@@ -102,11 +111,12 @@ pub trait Number: Copy {
 }
 
 macro_rules! impl_number {
-    ($($kind:ty),* => |$x:ident| $key:expr) => {$(
+    ($($kind:ty),* => |$x:ident| $value:expr, $key:expr) => {$(
         impl Number for $kind {
             #[inline(always)]
             fn value(self) -> f64 {
-                self as f64
+                let $x = self;
+                $value
             }
 
             #[inline(always)]
@@ -118,14 +128,25 @@ macro_rules! impl_number {
     )*};
 }
 
-impl_number!(u8, u16, u32, u64 => |x| x as u64);
-impl_number!(i8, i16, i32, i64 => |x| (x as i64 as u64) ^ (1 << 63));
-impl_number!(f32, f64 => |x| {
+impl_number!(u8, u16, u32, u64 => |x| x as f64, x as u64);
+impl_number!(i8, i16, i32 => |x| f64::from(x), i64::from(x).key());
+impl_number!(i64 => |x| float_by_halves(x), (x as u64) ^ (1 << 63));
+impl_number!(f32, f64 => |x| x as f64, {
     // Adding zero makes -0.0 the same label as 0.0.
     let bits = (x.value() + 0.0).to_bits();
     let key = if bits >> 63 == 1 { !bits } else { bits | 1 << 63 };
     if x.is_nan() { Column::MISSING_KEY } else { key }
 });
+
+/// `x as f64` in steps that AVX2 has. Each half becomes the mantissa of a power of two, and the
+/// powers are then subtracted.
+#[inline(always)]
+fn float_by_halves(x: i64) -> f64 {
+    let [high_power, low_power, sign] = [84, 52, 63].map(|power| (1u128 << power) as f64);
+    let high = f64::from_bits(high_power.to_bits() | x.key() >> 32);
+    let low = f64::from_bits(low_power.to_bits() | u64::from(x as u32));
+    high - (high_power + sign + low_power) + low
+}
 
 /// What numbers are read as: floats for arithmetic, or keys for labels.
 pub(super) trait Reading: Copy {
@@ -198,12 +219,62 @@ fn read_numbers<T: Reading>(values: &[impl Number], origin: usize, block: Block,
     block.gather(values, origin, out, T::of);
 }
 
-fn read_flags<T: Reading>(flags: &BooleanBuffer, origin: usize, block: Block, out: &mut [T]) {
-    block.for_each(|k, row| out[k] = T::of(u8::from(flags.value(row - origin))));
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+fn dot_with<T: Number>(block: &[T], values: &Strip) -> f64 {
+    prefetch_ahead(block, BLOCK);
+    dot_by(&block[..BLOCK], &values.0, T::value)
 }
 
+#[inline(always)]
+fn read_flags<T: Reading>(flags: &BooleanBuffer, origin: usize, block: Block, out: &mut [T]) {
+    let (no, yes) = (T::of(0u8), T::of(1u8));
+    for_each_bit(flags, origin, block, out, |out, is_set| *out = if is_set { yes } else { no });
+}
+
+#[inline(always)]
 fn mark_nulls<T: Reading>(nulls: &NullBuffer, origin: usize, block: Block, out: &mut [T]) {
-    block.for_each(|k, row| {
-        out[k] = [T::MISSING, out[k]][usize::from(nulls.is_valid(row - origin))]
+    for_each_bit(nulls.inner(), origin, block, out, |out, is_valid| {
+        *out = std::hint::select_unpredictable(is_valid, *out, T::MISSING)
     });
+}
+
+/// A run of rows is read a word at a time, which the compiler can vectorise.
+#[inline(always)]
+pub(super) fn for_each_bit<T>(
+    bits: &BooleanBuffer,
+    origin: usize,
+    block: Block,
+    out: &mut [T],
+    visit: impl Fn(&mut T, bool),
+) {
+    let (bytes, offset) = (bits.values(), bits.offset());
+    match block {
+        Block::Run { start, len } => {
+            let words = BitChunks::new(bytes, offset + start - origin, len);
+            for (out, word) in out[..len].chunks_mut(64).zip(words.iter_padded()) {
+                for (k, out) in out.iter_mut().enumerate() {
+                    visit(out, word >> (k % 64) & 1 == 1);
+                }
+            }
+        }
+        Block::Picked(rows) => {
+            for (out, &row) in out.iter_mut().zip(rows) {
+                let bit = offset + row as usize - origin;
+                visit(out, bytes[bit / 8] >> (bit % 8) & 1 == 1);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn integers_round_as_a_cast_does() {
+        let spread = (0..20_000).map(|k: i64| k.wrapping_mul(0x1234_5678_9ABC_DEF1) >> (k % 64));
+        for x in spread.chain([i64::MIN, i64::MAX, (1 << 53) + 1, -1, 0]) {
+            assert_eq!(x.value().to_bits(), (x as f64).to_bits());
+        }
+    }
 }

@@ -6,9 +6,11 @@ use arrow_array::Array;
 use arrow_buffer::ScalarBuffer;
 use foldhash::HashMap;
 
+use super::chunk::for_each_bit;
 use super::{BLOCK, Block, Column, Rows, direct};
 use crate::Result;
 use crate::parallel::{Executor, SEGMENT};
+use crate::simd::are_alike;
 
 /// A code for every row. Codes from `count` up mean missing.
 #[derive(Clone, Debug)]
@@ -28,13 +30,18 @@ impl Codes {
     /// The number of `rows` with each code.
     pub fn tally(&self, rows: &Rows, executor: Executor) -> Result<Vec<usize>> {
         executor.summarise(rows, self.count, |blocks| {
-            let mut counts = vec![0; self.count];
+            let (mut counts, mut codes) = (vec![0; self.count], [0; BLOCK]);
             for block in blocks {
-                block.for_each(|_, row| {
-                    if let Some(count) = counts.get_mut(self.values[row] as usize) {
-                        *count += 1;
+                self.read(block, &mut codes);
+                let codes = &codes[..block.len()];
+                // Files are often sorted by group, and adding to one count waits on memory.
+                let (codes, each) =
+                    if are_alike(codes) { (&codes[..1], codes.len()) } else { (codes, 1) };
+                for &code in codes {
+                    if let Some(count) = counts.get_mut(code as usize) {
+                        *count += each;
                     }
-                });
+                }
             }
             counts
         })
@@ -157,25 +164,34 @@ fn text_levels<'a>(column: &'a Column, blocks: Blocks) -> Levels<&'a [u8]> {
     let fold = |view: u128| (view as u64).rotate_left(29) ^ (view >> 64) as u64;
     let mut levels = Levels::new();
     let (mut short, mut long) = (Dictionary::<_, 10>::new(u128::MAX), HashMap::default());
+    let mut last_origin = 0;
     for (block, codes) in blocks {
         column.for_each_chunk(block, codes, |chunk, block, codes| {
             let (text, origin) = (chunk.text().expect("every chunk is text"), chunk.rows.start);
-            let (views, nulls) = (&text.views()[..], text.nulls());
+            // Longer text read from a dictionary repeats its views too, but only within a chunk.
+            if std::mem::replace(&mut last_origin, origin) != origin && !long.is_empty() {
+                short.recent.fill((u128::MAX, UNSEEN));
+            }
+            let views = &text.views()[..];
             block.gather(views, origin, codes, |view| short.recall(view, fold(view)));
-            if nulls.is_none() && !codes.contains(&UNSEEN) {
+            if let Some(nulls) = text.nulls() {
+                for_each_bit(nulls.inner(), origin, block, codes, |code, is_valid| {
+                    *code = if is_valid { *code } else { Codes::MISSING }
+                });
+                levels.has_missing |= codes.contains(&Codes::MISSING);
+            }
+            if !codes.contains(&UNSEEN) {
                 return;
             }
-            for (k, code) in codes.iter_mut().enumerate() {
-                if *code == UNSEEN || nulls.is_some() {
-                    let (row, place) = (block.row(k), block.row(k) - origin);
-                    let (view, bytes) = (views[place], text.value(place).as_bytes());
-                    *code = if nulls.is_some_and(|nulls| nulls.is_null(place)) {
-                        levels.missing()
-                    } else if bytes.len() <= INLINE_BYTES {
-                        short.code(view, fold(view), || levels.add(bytes, row))
-                    } else {
-                        *long.entry(bytes).or_insert_with(|| levels.add(bytes, row))
-                    };
+            for (k, code) in codes.iter_mut().enumerate().filter(|(_, code)| **code == UNSEEN) {
+                let (row, place) = (block.row(k), block.row(k) - origin);
+                let (view, bytes) = (views[place], text.value(place).as_bytes());
+                if bytes.len() <= INLINE_BYTES {
+                    *code = short.code(view, fold(view), || levels.add(bytes, row));
+                } else {
+                    *code = *long.entry(bytes).or_insert_with(|| levels.add(bytes, row));
+                    let slot = short.slot(fold(view));
+                    short.recent[slot] = (view, *code);
                 }
             }
         });
@@ -243,7 +259,7 @@ fn encode_segments<K: Ord + Copy + Send + Sync>(
     Ok(Coding { codes, examples, has_missing: segments.iter().any(|levels| levels.has_missing) })
 }
 
-pub(super) fn renumber(codes: &mut [u32], ranks: &[u32]) {
+pub(crate) fn renumber(codes: &mut [u32], ranks: &[u32]) {
     for code in codes {
         *code = ranks.get(*code as usize).copied().unwrap_or(Codes::MISSING);
     }
@@ -266,6 +282,14 @@ mod tests {
         assert_eq!(coding.codes, [2, Codes::MISSING, 1, 2, 0]);
         assert_eq!(coding.examples, [4, 2, 0]);
         assert!(coding.has_missing);
+    }
+
+    #[test]
+    fn equal_views_in_two_chunks_can_be_different_text() {
+        let chunks = ["the same start, then a", "the same start, then b"];
+        let chunks = chunks.map(|text| Arc::new(StringViewArray::from(vec![text])) as _);
+        let coding = encode(&Column::new(chunks.into()).unwrap(), Executor::uninterruptible(1));
+        assert_eq!(coding.unwrap().codes, [0, 1]);
     }
 
     #[test]

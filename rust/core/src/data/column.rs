@@ -3,8 +3,8 @@ use std::sync::Arc;
 use arrow_array::{Array, ArrayRef, Float64Array};
 use multiversion::multiversion;
 
-use super::Block;
 use super::chunk::Chunk;
+use super::{BLOCK, Block, Rows};
 use crate::Result;
 
 /// A column of numbers, Booleans or text, borrowed in the chunks that it came in.
@@ -69,6 +69,15 @@ impl Column {
     /// Writes the block's values to the start of `out`, with NaN for null.
     pub fn read(&self, block: Block, out: &mut [f64]) {
         self.for_each_chunk(block, out, read_values);
+    }
+
+    /// A copy of the values in `rows`.
+    pub fn at(&self, rows: &Rows) -> Vec<f64> {
+        let mut values = vec![0.0; rows.len()];
+        rows.all_blocks()
+            .zip(values.chunks_mut(BLOCK))
+            .for_each(|(block, out)| self.read(block, out));
+        values
     }
 
     /// Like [`Column::read`], for integers that identify and order the values.

@@ -8,6 +8,7 @@ mod rows;
 mod screen;
 
 pub(crate) use chunk::{Alike, Number};
+pub(crate) use coding::renumber;
 pub use coding::{Codes, Coding, combine, encode};
 pub use column::Column;
 pub use rows::{BLOCK, Block, Buckets, Rows};

@@ -1,6 +1,8 @@
 use std::ops::Range;
 
 use arrow_buffer::ScalarBuffer;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 /// Rows handled at once: a block of a dozen columns stays in the first-level cache.
 pub const BLOCK: usize = 256;
@@ -72,6 +74,16 @@ impl Rows {
             return self.clone();
         }
         Rows::Picked((0..self.len()).step_by(stride).map(|k| self.get(k) as u32).collect())
+    }
+
+    /// A simple random sample of about `count` rows, the same every time.
+    pub fn scattered(&self, count: usize) -> Rows {
+        let mut random = ChaCha8Rng::seed_from_u64(0);
+        let mut rows =
+            Vec::from_iter((0..count).map(|_| self.get(random.random_range(0..self.len())) as u32));
+        rows.sort_unstable();
+        rows.dedup();
+        Rows::Picked(rows.into())
     }
 
     /// Sorts the rows into `count` buckets, keeping their order within each.

@@ -27,9 +27,18 @@ impl Screening {
         if self.missing.is_empty() {
             return None;
         }
-        let mut missing = self.missing.iter().copied().peekable();
-        let rows = (0..rows.len()).map(|position| rows.get(position) as u32);
-        Some(rows.filter(|row| missing.next_if_eq(row).is_none()).collect())
+        // Every row is written, and only a complete one kept, as a branch here cannot be predicted.
+        let (mut complete, mut kept, mut passed) = (vec![0; rows.len()], 0, 0);
+        for block in rows.all_blocks() {
+            block.for_each(|_, row| {
+                let is_missing = self.missing.get(passed) == Some(&(row as u32));
+                complete[kept] = row as u32;
+                (kept, passed) =
+                    (kept + usize::from(!is_missing), passed + usize::from(is_missing));
+            });
+        }
+        complete.truncate(kept);
+        Some(complete)
     }
 }
 
@@ -50,16 +59,27 @@ pub fn screen(
                 let values = &values[..block.len()];
                 if !all_finite(values) {
                     missing.iter_mut().zip(values).for_each(|(flag, x)| *flag |= x.is_nan());
-                    let positions = (0..values.len()).filter(|&k| values[k].is_infinite());
-                    infinite.extend(positions.map(|k| (index, k)));
+                    if values.iter().fold(false, |any, x| any | x.is_infinite()) {
+                        let positions = (0..values.len()).filter(|&k| values[k].is_infinite());
+                        infinite.extend(positions.map(|k| (index, k)));
+                    }
                 }
             }
             for codes in codes {
-                block.for_each(|k, row| missing[k] |= codes.values[row] == Codes::MISSING);
+                let mut own = [0; BLOCK];
+                codes.read(block, &mut own);
+                missing
+                    .iter_mut()
+                    .zip(own)
+                    .for_each(|(flag, code)| *flag |= code == Codes::MISSING);
             }
             if missing != [false; BLOCK] {
-                let positions = (0..block.len()).filter(|&k| missing[k]);
-                found.missing.extend(positions.map(|k| block.row(k) as u32));
+                let (mut listed, mut count) = ([0; BLOCK], 0);
+                block.for_each(|k, row| {
+                    listed[count] = row as u32;
+                    count += usize::from(missing[k]);
+                });
+                found.missing.extend(&listed[..count]);
             }
             let first = infinite.into_iter().find(|&(_, k)| !missing[k]);
             found.infinite = found.infinite.or(first.map(|(index, k)| (index, block.row(k))));

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::data::{BLOCK, Block, Column, Rows};
 use crate::memory::zeros;
 use crate::parallel::Executor;
-use crate::simd::{Strip, Vector, prefetch};
+use crate::simd::{Strip, Vector, are_alike, prefetch, sum};
 
 /// One entry for each row of a block. A row with nothing to add holds a zero.
 #[derive(Clone)]
@@ -223,7 +223,13 @@ fn scatter(entries: &[Entries], starts: &[usize], width: usize, sums: &mut [f64]
     const AHEAD: usize = 6;
     const CACHED: usize = 1 << 14;
     if entries.len() == 1 || sums.len() <= CACHED {
+        let in_one_cell = starts.iter().all(|&start| start == starts[0]);
         for entry in entries {
+            // In a sorted file, adding each row to the one sum would wait on memory.
+            if in_one_cell && !starts.is_empty() && are_alike(&entry.columns[..starts.len()]) {
+                sums[starts[0] + entry.columns[0] as usize] += sum(&entry.values[..starts.len()]);
+                continue;
+            }
             for (start, (&column, value)) in
                 starts.iter().zip(entry.columns.iter().zip(&entry.values.0))
             {

@@ -8,7 +8,7 @@ use super::{
     Derivatives, Family, Likelihood, Link, Moments, Observation, RowLikelihood, Shape, Start,
     with_constant_link,
 };
-use crate::simd::ln;
+use crate::simd::{Strip, ln};
 use crate::solve::{Information, Traits};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,9 +80,13 @@ where
         self.1(y[0], eta, information)
     }
 
-    fn saturated(&self, [y, ..]: Observation) -> f64 {
-        let is_fraction = y > 0.0 && y < 1.0 && self.0 == Response::LOGISTIC;
-        if is_fraction { y * y.ln() + (1.0 - y) * (-y).ln_1p() } else { 0.0 }
+    fn add_saturated(&self, y: &[f64], weights: &[f64], deviances: &mut Strip) {
+        let is_fraction = |y: f64| (y > 0.0) & (y < 1.0);
+        if self.0 == Response::LOGISTIC && y.iter().fold(false, |any, &y| any | is_fraction(y)) {
+            for (k, &y) in y.iter().enumerate().filter(|&(_, &y)| is_fraction(y)) {
+                deviances[k] += 2.0 * weights[k] * (y * y.ln() + (1.0 - y) * (-y).ln_1p());
+            }
+        }
     }
 
     fn shape(&self) -> Shape {

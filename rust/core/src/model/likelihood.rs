@@ -75,10 +75,8 @@ pub trait RowLikelihood<const K: usize>: Send + Sync + Sized + 'static {
         Some(predictor - 1)
     }
 
-    /// The value of a perfect fit, if the deviance must be measured from it and `at` does not.
-    fn saturated(&self, _y: Observation) -> f64 {
-        0.0
-    }
+    /// Adds twice the weighted value of a perfect fit, if `at` does not measure from it.
+    fn add_saturated(&self, _y: &[f64], _weights: &[f64], _deviances: &mut Strip) {}
 
     fn compiled(self) -> Arc<dyn Likelihood> {
         Arc::new(Compiled(self))
@@ -151,12 +149,7 @@ impl<const K: usize, L: RowLikelihood<K>> Likelihood for Compiled<L, K> {
         let eta = eta.try_into().expect("K predictors");
         let information = out.information.as_chunks_mut().0.try_into().expect("K by K");
         derivatives(&self.0, y, eta, weights, out.kind, out.deviances, information);
-        for (k, (deviance, weight)) in out.deviances.iter_mut().zip(weights).enumerate() {
-            let saturated = self.0.saturated(from_fn(|j| flat(&y[j])[k]));
-            if saturated != 0.0 {
-                *deviance += 2.0 * weight * saturated;
-            }
-        }
+        self.0.add_saturated(&flat(&y[0])[..weights.len()], weights, out.deviances);
     }
 }
 

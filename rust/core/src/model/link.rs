@@ -1,6 +1,6 @@
 use std::f64::consts::{FRAC_1_SQRT_2, PI};
 
-use crate::simd::exp;
+use crate::simd::{exp, logistic};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
@@ -58,9 +58,7 @@ impl Link {
                 plain(value, value, value)
             }
             Link::Logit => {
-                let odds = exp(eta.clamp(-700.0, 700.0));
-                let complement = 1.0 / (1.0 + odds);
-                let value = odds * complement;
+                let (value, complement) = logistic(eta);
                 let slope = value * complement;
                 Mean { value, complement, slope, curvature: slope * (complement - value) }
             }

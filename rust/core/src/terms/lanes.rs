@@ -3,15 +3,12 @@
 use ndarray::{Array2, ArrayView2};
 
 use super::{Matrix, Tile};
-use crate::simd::{Strip, Vector};
+use crate::simd::{Strip, Vector, has_many_registers};
 
 pub const LANES: usize = 16;
 pub type Lanes = Vector<LANES>;
 /// Rows of a tile that go through all the steps together, to stay in the first-level cache.
 pub const RUN: usize = 32;
-
-/// Rows advanced together, so that their chains of multiply-adds overlap.
-const ROWS: usize = 4;
 
 /// Room for a block of rows, or for a run of rows in every lane.
 pub type Buffer = [Lanes; RUN];
@@ -55,6 +52,21 @@ impl Matrix {
     /// The linear predictors of the run of rows from `first`. Those past the tile's end are junk.
     #[inline(always)]
     pub fn predict_lanes(
+        &self,
+        tile: &Tile,
+        first: usize,
+        effects: &[Lanes],
+        out: &mut [Lanes; RUN],
+    ) {
+        match has_many_registers() {
+            true => self.predict_rows::<4>(tile, first, effects, out),
+            false => self.predict_rows::<2>(tile, first, effects, out),
+        }
+    }
+
+    /// `ROWS` advance together, so that their chains of multiply-adds overlap.
+    #[inline(always)]
+    fn predict_rows<const ROWS: usize>(
         &self,
         tile: &Tile,
         first: usize,
@@ -112,7 +124,8 @@ pub(super) fn accumulate_columns(
     values: &[Lanes],
     totals: &mut [Lanes],
 ) {
-    for (columns, totals) in columns.chunks(4).zip(totals.chunks_mut(4)) {
+    let together = if has_many_registers() { 4 } else { 3 };
+    for (columns, totals) in columns.chunks(together).zip(totals.chunks_mut(together)) {
         match columns.len() {
             1 => accumulate_dense::<1>(columns, first, values, totals),
             2 => accumulate_dense::<2>(columns, first, values, totals),
