@@ -14,6 +14,8 @@ VERSION: str
 class KernelError(Exception):
     """Its arguments are a cause and a message."""
 
+def tasks_run() -> int: ...
+def threads() -> int: ...
 def has_room(lengths: Sequence[int]) -> bool: ...
 
 # Arguments. Each protocol has a field that tells its class from the others. Some may hold lazy
@@ -273,6 +275,13 @@ class Solved(Protocol):
     scales: Floats
     refits: Refits | None
 
+@type_check_only
+class _Cells(Protocol):
+    @property
+    def columns(self) -> Sequence[Numbers]: ...
+    @property
+    def observations(self) -> int: ...
+
 def fit_model(
     terms: _KernelTerms,
     outcome: _Outcome,
@@ -280,9 +289,9 @@ def fit_model(
     weights: Numbers,
     replicates: _Replicates | None,
     refinements: Sequence[_Likelihood],
-    passes: Callable[[Basis, object], Floats] | None,
+    elsewhere: Callable[[Basis, object], Floats] | _Cells | None,
 ) -> Solved:
-    """With `passes`, which adds up each batch's `answer`, the other arguments have no rows."""
+    """`elsewhere` adds up the batches' `answer`, or holds their `cells`. The rest have no rows."""
 
 @final
 class Model:
@@ -297,6 +306,7 @@ class Model:
     def scores(self, parameters: Floats) -> ScoreBlock: ...
     def evaluate(self, parameters: Floats, observed: bool) -> Evaluation: ...
     def row_values(self, parameters: Floats, response: _Response, quantity: str) -> Floats: ...
+    def cells(self, replicates: _Replicates | None, most: int) -> list[Floats] | None: ...
     def answer(self, request: object, replicates: _Replicates | None) -> Floats: ...
 
 @type_check_only

@@ -8,12 +8,14 @@ use pyo3::prelude::*;
 use surveyfit_core::data::{Column, Rows};
 use surveyfit_core::design::{Replicates, Weights};
 use surveyfit_core::durations::{Cox, CoxScores, RiskSets};
-use surveyfit_core::model::{Likelihood, Model, ModelScores, Outcome, Pass, Quantity, Response};
+use surveyfit_core::model::{
+    Cells, Likelihood, Model, ModelScores, Outcome, Pass, Quantity, Response,
+};
 use surveyfit_core::solve::{Fit, Information, Objective, Refits};
 use surveyfit_core::terms::{Matrix, Terms};
 
 use crate::batches::PythonBatches;
-use crate::convert::{Arg, Record, field, record, stack};
+use crate::convert::{Arg, FromPython, Record, field, from_fields, record, stack};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
 use crate::terms::basis_record;
@@ -46,7 +48,10 @@ pub fn information(observed: bool) -> Information {
     if observed { Information::Observed } else { Information::Expected }
 }
 
-/// With `passes`, the other arguments have no rows, and give only the model's shape.
+from_fields!(Cells { columns, observations });
+
+/// Where the rows are `elsewhere`, that is their cells or what makes the passes over them. The
+/// other arguments then give only the model's shape.
 #[pyfunction]
 pub fn fit_model<'py>(
     terms: Arg<Terms>,
@@ -55,7 +60,7 @@ pub fn fit_model<'py>(
     weights: Arg<Column>,
     replicates: Arg<Option<Replicates>>,
     refinements: Arg<Vec<Arc<dyn Likelihood>>>,
-    passes: Option<Py<PyAny>>,
+    elsewhere: Option<Bound<'py, PyAny>>,
 ) -> Record<'py> {
     let (py, terms, weights, replicates) =
         (outcome.py(), terms.0, weights.0, replicates.0.as_ref());
@@ -67,8 +72,16 @@ pub fn fit_model<'py>(
             return fit_record(py, &fit, &fit.model.matrix, fit.model.active.clone());
         }
     };
-    let batches =
-        passes.map(|function| Arc::new(PythonBatches { function, failure: OnceLock::new() }));
+    if let Some(cells) = elsewhere.as_ref().filter(|given| !given.is_callable()) {
+        let (cells, is_replicated) = (Cells::from_python(cells)?, replicates.is_some());
+        let fit = run(py, |executor| {
+            Model::fit_cells(&terms, outcome, &refinements.0, &cells, is_replicated, executor)
+        })?;
+        return fit_record(py, &fit, &fit.model.matrix, (0..fit.model.matrix.width()).collect());
+    }
+    let batches = elsewhere.map(|function| {
+        Arc::new(PythonBatches { function: function.unbind(), failure: OnceLock::new() })
+    });
     outcome.batches = batches.clone().map(|batches| batches as _);
     let fit = run(py, |executor| {
         // One pass at a time keeps one batch in memory. Each has all the threads to itself.
@@ -205,6 +218,19 @@ impl PyModel {
         let (model, replicates) = (self.as_sum()?, replicates.0.as_ref());
         Ok(run(py, |executor| model.answer(&request.0, &self.weights, replicates, executor))?
             .into_pyarray(py))
+    }
+
+    fn cells<'py>(
+        &self,
+        py: Python<'py>,
+        replicates: Arg<Option<Replicates>>,
+        most: usize,
+    ) -> PyResult<Option<Vec<Bound<'py, PyArray1<f64>>>>> {
+        let (Model { matrix, outcome }, replicates) = (self.as_sum()?, replicates.0.as_ref());
+        let table = run(py, |executor| {
+            Cells::table(&matrix.terms, outcome, &self.weights, replicates, most, executor)
+        })?;
+        Ok(table.map(|table| table.into_iter().map(|column| column.into_pyarray(py)).collect()))
     }
 
     fn row_values<'py>(

@@ -16,6 +16,8 @@ use crate::transpose::transpose;
 pub enum Weights<'a> {
     Main(&'a Column),
     Replicate(&'a Replicates, usize),
+    /// Each row's least weight in any replicate, before adjustments.
+    Least(&'a Replicates),
 }
 
 /// Writes a block's weights.
@@ -38,6 +40,9 @@ impl<'a> Weights<'a> {
         let (replicates, replicate) = match self {
             Weights::Main(column) => return Box::new(|block, out| column.read(block, &mut out.0)),
             Weights::Replicate(replicates, replicate) => (replicates, replicate),
+            Weights::Least(replicates) => {
+                return Box::new(|block, out| read_least(replicates, block, out));
+            }
         };
         let prepare = |step: &'a Adjustment| {
             (
@@ -146,6 +151,11 @@ impl<'a> LaneReader<'a> {
         &self.run[..len]
     }
 
+    /// The block's weights where they lie, if those are final.
+    pub(super) fn in_place(&self) -> Option<&Alike<'a, LANES>> {
+        self.originals.as_ref().filter(|_| self.steps.is_empty())
+    }
+
     /// From now on, note which replicates give a row a weight of zero or less.
     pub fn watch_for_lost_rows(&mut self) {
         self.watching = true;
@@ -164,6 +174,18 @@ fn lower(lowest: &mut Lanes, rows: &[Lanes]) {
         least = std::array::from_fn(|k| if row[k] < least[k] { row[k] } else { least[k] });
     }
     lowest.0 = least;
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+fn read_least(replicates: &Replicates, block: Block, least: &mut Strip) {
+    let mut own = [Strip::ZERO];
+    least.fill(f64::INFINITY);
+    for replicate in 0..replicates.varied() {
+        read_unadjusted(replicates, block, &[replicate], &mut own);
+        for (least, &weight) in least.iter_mut().zip(&own[0].0) {
+            *least = if weight < *least { weight } else { *least };
+        }
+    }
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]

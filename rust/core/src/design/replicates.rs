@@ -9,11 +9,13 @@ use crate::Result;
 use crate::data::{Block, Codes, Column, Rows};
 use crate::memory::zeros;
 use crate::parallel::Executor;
-use crate::simd::vectorise_within_rows;
+use crate::simd::{are_alike, vectorise_within_rows};
 use crate::terms::{LANES, Lanes};
 
 /// Up to this many numbers, built replicates work on a table of unit totals instead of the rows.
 const UNIT_TABLE_CELLS: usize = 1 << 22;
+/// With more entries to a row, turning the weights into lanes once is the quicker way.
+const MOST_DOTS: usize = 4;
 
 pub enum Base {
     /// Supplied columns: weights, or factors of the main weight.
@@ -100,7 +102,7 @@ impl Replicates {
         start: impl Fn() -> W + Sync,
     ) -> Result<(Vec<Lanes>, Vec<bool>)> {
         let sets = chosen.len().div_ceil(LANES);
-        executor.summarise(rows, sets * size * LANES, |blocks| {
+        executor.summarise_costly(rows, sets * size * LANES, 2 * sets, |blocks| {
             let (mut sums, mut work) = (vec![Lanes::ZERO; sets * size], start());
             let mut lanes = LaneReader::new(self, chosen);
             for block in blocks {
@@ -219,13 +221,23 @@ impl Replicates {
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
 fn scatter(entries: &[Entries], lanes: &mut LaneReader, table: &mut [Lanes]) {
+    // Files are often sorted by group. A block within one needs only dot products.
+    if let Some(weights) = lanes.in_place()
+        && entries.len() <= MOST_DOTS
+        && entries.iter().all(|entry| are_alike(&entry.columns))
+    {
+        for entry in entries {
+            table[entry.columns[0] as usize].add_scaled(1.0, &weights.dots(&entry.values));
+        }
+        return;
+    }
     for first in lanes.runs() {
         let weights = lanes.run(first);
         for entry in entries {
             let (columns, values) =
                 (&entry.columns[first..][..weights.len()], &entry.values[first..]);
-            if columns.iter().fold(true, |same, &column| same & (column == columns[0])) {
-                // Files are often sorted by group. A sum in registers need not wait on memory.
+            if are_alike(columns) {
+                // A sum in registers need not wait on memory.
                 let mut sum = Lanes::ZERO;
                 for (weights, &value) in weights.iter().zip(values) {
                     vectorise_within_rows();

@@ -7,6 +7,7 @@ use ndarray::{Array1, Array2, ArrayView2, Axis, aview1, s};
 
 use super::RiskSets;
 use super::baseline::Baseline;
+use super::cox_lanes::InLanes;
 use super::running::Running;
 use super::timeline::{Change, Timeline};
 use crate::Result;
@@ -20,7 +21,7 @@ use crate::solve::{
     Evaluation, Fit, Information, Newton, Objective, ReplicateScores, Traits, condition_weighted,
     each_replicate_alone, refit,
 };
-use crate::terms::{Gram, Matrix, Terms};
+use crate::terms::{Gram, LANES, Matrix, Terms};
 
 /// A column with less of its sum of squares than this does not vary within any risk set.
 const CONSTANT: f64 = 1e-10;
@@ -28,6 +29,8 @@ const CONSTANT: f64 = 1e-10;
 pub struct Cox {
     /// With a row for each change of the timeline.
     pub matrix: Matrix,
+    /// The same with the data's own rows.
+    unarranged: Matrix,
     /// The working columns that have a coefficient. The baseline absorbs the others.
     pub active: Vec<usize>,
     pub(super) sets: RiskSets,
@@ -59,6 +62,7 @@ impl Cox {
         let main_weights = timeline.weights(Weights::Main(weights));
         Ok(Self {
             matrix: timeline.arrange(matrix, executor)?,
+            unarranged: Matrix::new(matrix.terms.clone(), matrix.basis.clone()),
             active,
             sets,
             efron,
@@ -111,15 +115,19 @@ impl Cox {
         }
     }
 
+    fn effects(&self, coefficients: &[f64]) -> Vec<f64> {
+        let mut working = vec![0.0; self.matrix.width()];
+        self.active.iter().zip(coefficients).for_each(|(&column, &value)| working[column] = value);
+        self.matrix.effects(&working)
+    }
+
     pub(super) fn risks(
         &self,
         coefficients: &[f64],
         weights: Weights,
         executor: Executor,
     ) -> Result<Risks<'_>> {
-        let mut working = vec![0.0; self.matrix.width()];
-        self.active.iter().zip(coefficients).for_each(|(&column, &value)| working[column] = value);
-        let effects = self.matrix.effects(&working);
+        let effects = self.effects(coefficients);
         let weights: Cow<[f64]> = match weights {
             Weights::Main(_) => (&self.main_weights).into(),
             replicate => self.timeline.weights(replicate).into(),
@@ -149,8 +157,11 @@ impl Cox {
     /// All but the part of the information that centres the columns within risk sets.
     fn uncentred(&self, risks: &Risks, executor: Executor) -> Result<Evaluation> {
         let (matrix, timeline) = (&self.matrix, &self.timeline);
-        let (gram, predictors) =
-            executor.summarise(&timeline.all(), Gram::size(matrix), |blocks| {
+        let (gram, predictors) = executor.summarise_costly(
+            &timeline.all(),
+            Gram::size(matrix),
+            matrix.entries_per_row() / 2,
+            |blocks| {
                 let (mut gram, mut tile, mut sum) = (Gram::new(matrix), matrix.tile(), 0.0);
                 for block in blocks {
                     let [mut predictors, mut expected, mut residuals] = [Strip::ZERO; 3];
@@ -168,7 +179,8 @@ impl Cox {
                     gram.add(matrix, &tile, &expected.0, &residuals.0);
                 }
                 (gram, sum)
-            })?;
+            },
+        )?;
         let deviance = 2.0 * (risks.baseline.log_risks - predictors);
         Ok(Evaluation {
             deviance,
@@ -284,6 +296,26 @@ impl Objective for Cox {
         chosen: &[usize],
         executor: Executor,
     ) -> Result<ReplicateScores> {
+        let lanes = InLanes::new(&self.unarranged, &self.sets, self.efron);
+        if !self.sets.delayed && lanes.is_small() {
+            let effects =
+                Vec::from_iter(coefficients.outer_iter().map(|row| self.effects(&row.to_vec())));
+            let sets = effects.chunks(LANES).zip(chosen.chunks(LANES));
+            let mut all = ReplicateScores {
+                scores: Array2::zeros((0, self.active.len())),
+                loses_rows: Vec::new(),
+            };
+            for found in executor.map(sets, |(effects, chosen)| {
+                lanes.scores(effects, replicates, chosen, executor)
+            })? {
+                let (scores, loses_rows) = found?;
+                all.scores
+                    .append(Axis(0), scores.select(Axis(1), &self.active).view())
+                    .expect("equal widths");
+                all.loses_rows.extend(loses_rows);
+            }
+            return Ok(all);
+        }
         let score = |at: &[f64], weights: Weights| {
             let risks = self.risks(at, weights, executor.serial())?;
             Ok(self.restricted(self.uncentred(&risks, executor.serial())?).score)

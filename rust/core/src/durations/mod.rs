@@ -2,6 +2,7 @@
 
 mod baseline;
 mod cox;
+mod cox_lanes;
 mod cox_scores;
 mod product_limit;
 mod risk_sets;

@@ -7,11 +7,11 @@ use std::ops::Range;
 
 use super::RiskSets;
 use crate::Result;
-use crate::data::{BLOCK, Codes, Rows};
+use crate::data::{BLOCK, Rows};
 use crate::design::Weights;
 use crate::parallel::Executor;
 use crate::simd::Strip;
-use crate::terms::{Factor, Matrix, Terms};
+use crate::terms::{Matrix, Terms};
 
 /// Going back in time, a row joins the risk set at its exit and leaves it at a delayed entry.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,20 +33,20 @@ pub(super) struct Timeline {
 
 impl Timeline {
     pub fn new(sets: &RiskSets) -> Self {
-        let mut sizes = vec![0; sets.slots()];
+        // Counting sort. Its tables are read in no order, so they are as small and few as can be.
+        let mut sizes = vec![0u32; sets.slots()];
         for_each_change(sets, |_, _, slot, _| sizes[slot] += 1);
         let (mut slots, mut next) = (Vec::with_capacity(sets.rows.len()), sizes);
         for (slot, size) in next.iter_mut().enumerate().rev() {
             let start = slots.len();
-            slots.resize(start + std::mem::replace(size, start), slot as u32);
+            slots.resize(start + std::mem::replace(size, start as u32) as usize, slot as u32);
         }
-        let (mut positions, mut changes) = (vec![0; slots.len()], vec![Change::Event; slots.len()]);
-        let mut entries = vec![0; slots.len()];
+        let mut sorted = vec![(0, 0, Change::Event); slots.len()];
         for_each_change(sets, |position, entry, slot, change| {
-            entries[next[slot]] = entry as u32;
-            (positions[next[slot]], changes[next[slot]]) = (position as u32, change);
+            sorted[next[slot] as usize] = (position as u32, entry as u32, change);
             next[slot] += 1;
         });
+        let (positions, entries, changes) = sorted.into_iter().collect();
         Self { rows: sets.rows.clone(), positions, slots, entries, changes }
     }
 
@@ -84,11 +84,9 @@ impl Timeline {
         let terms = &matrix.terms;
         let numbers = executor
             .map(terms.numbers.iter(), |column| self.numbers(Weights::Main(column)).into())?;
+        let rows = || self.positions.iter().map(|&position| self.rows.get(position as usize));
         let factors = executor.map(terms.factors.iter(), |factor| {
-            let codes = &factor.codes.values[..];
-            let values =
-                self.positions.iter().map(|&at| codes[self.rows.get(at as usize)]).collect();
-            Factor { codes: Codes { values, count: factor.codes.count }, ..factor.clone() }
+            factor.with(rows().map(|row| factor.codes.values[row]))
         })?;
         Ok(Matrix::new(
             Terms { numbers, factors, terms: terms.terms.clone() },

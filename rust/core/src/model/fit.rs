@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::passes::Workspace;
-use super::{Likelihood, Model, Outcome, Pass};
+use super::{Cells, Likelihood, Model, Outcome, Pass};
 use crate::data::Column;
 use crate::design::{Replicates, Weights};
 use crate::parallel::{Executor, Merge};
@@ -23,12 +23,60 @@ impl Model {
         replicates: Option<&Replicates>,
         executor: Executor,
     ) -> Result<Fit<Self>> {
+        match Cells::find(terms, &outcome, weights, replicates, executor)? {
+            Some(cells) => {
+                Self::fit_cells(terms, outcome, refinements, &cells, replicates.is_some(), executor)
+            }
+            None => {
+                Self::fit_rows(terms, outcome, refinements, weights, replicates, None, executor)
+            }
+        }
+    }
+
+    /// The rows of `terms` and `outcome` are not read.
+    pub fn fit_cells(
+        terms: &Terms,
+        outcome: Outcome,
+        refinements: &[Arc<dyn Likelihood>],
+        cells: &Cells,
+        is_replicated: bool,
+        executor: Executor,
+    ) -> Result<Fit<Self>> {
+        let (own_terms, own_outcome, sums) = cells.as_rows(terms, &outcome);
+        let (replicates, observations) = (is_replicated.then_some(&sums), Some(cells.observations));
+        let mut fit = Self::fit_rows(
+            &own_terms,
+            own_outcome,
+            refinements,
+            &sums.weights,
+            replicates,
+            observations,
+            executor,
+        )?;
+        fit.model = Self {
+            matrix: Matrix::new(terms.clone(), fit.model.matrix.basis),
+            outcome: Outcome { likelihood: fit.model.outcome.likelihood, ..outcome },
+        };
+        Ok(fit)
+    }
+
+    /// Where the rows are cells, the solver's thresholds follow the `observations` in them.
+    pub(super) fn fit_rows(
+        terms: &Terms,
+        outcome: Outcome,
+        refinements: &[Arc<dyn Likelihood>],
+        weights: &Column,
+        replicates: Option<&Replicates>,
+        observations: Option<usize>,
+        executor: Executor,
+    ) -> Result<Fit<Self>> {
         let (main, expected) = (Weights::Main(weights), Information::Expected);
         let (shape, plain) =
             (outcome.likelihood.shape(), Matrix::new(terms.clone(), Basis::identity(terms)));
         let sums = outcome.start_sums(&plain, weights, executor)?;
         let (&[weight, a, b, c, rows], totals) = sums.split_first_chunk().expect("five sums");
-        let start = outcome.likelihood.start([a, b, c].map(|sum| sum / weight), rows as usize);
+        let observations = observations.unwrap_or(rows as usize);
+        let start = outcome.likelihood.start([a, b, c].map(|sum| sum / weight), observations);
         let (intercepts, constants) = start.values.split_at(shape.linear);
         let centred =
             Basis { shifts: totals.iter().map(|total| total / rows).collect(), ..plain.basis };
@@ -53,7 +101,7 @@ impl Model {
         sizes.extend(constants.iter().map(|_| 1.0));
         let (mut model, neutral) =
             (Self { matrix: conditioned.matrix, outcome }, conditioned.extra);
-        let newton = Newton::new(&model, &neutral, sizes, rows as usize, executor)?;
+        let newton = Newton::new(&model, &neutral, sizes, observations, executor)?;
 
         let ones = nearest_constant(&model.matrix, &conditioned.gram, executor)?;
         let scaled = intercepts.iter().flat_map(|value| ones.iter().map(move |one| one * value));

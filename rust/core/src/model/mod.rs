@@ -5,6 +5,7 @@
 
 mod accelerated;
 mod batches;
+mod cells;
 mod family;
 mod fit;
 mod gamma;
@@ -23,6 +24,7 @@ mod tests;
 
 pub use accelerated::{Accelerated, Exponential, Extreme, Logistic, Normal};
 pub use batches::{Batches, Pass};
+pub use cells::Cells;
 pub use family::Family;
 pub use glm::{Quantity, Response};
 pub use interval::Interval;

@@ -11,7 +11,7 @@ use crate::data::{BLOCK, Block, Column, Rows};
 use crate::design::{Entries, Filler, Replicates, Scores, Weights};
 use crate::parallel::{Executor, Merge};
 use crate::simd::{Strip, sum};
-use crate::solve::{Evaluation, Information, Objective, ReplicateScores, Traits};
+use crate::solve::{Evaluation, Information, Objective, ReplicateScores, SumOverRows, Traits};
 use crate::terms::{Buffer, EMPTY, Gram, Matrix, Tile, flat, flat_mut};
 
 /// The left-hand side of a model, on the rows that it is fitted to.
@@ -216,6 +216,18 @@ impl Outcome {
         effects.chain(parameters[linear * width..].iter().copied()).chain([0.0]).collect()
     }
 
+    fn evaluate(
+        &self,
+        matrix: &Matrix,
+        parameters: &[f64],
+        weights: Weights,
+        kind: Information,
+        executor: Executor,
+    ) -> Result<Evaluation> {
+        let sums = self.sums(matrix, &self.effects(matrix, parameters), weights, kind, executor)?;
+        Ok(sums.evaluation(matrix, self.likelihood.shape(), kind))
+    }
+
     pub(super) fn sums(
         &self,
         matrix: &Matrix,
@@ -229,13 +241,16 @@ impl Outcome {
             let replicate = match weights {
                 Weights::Main(_) => None,
                 Weights::Replicate(_, replicate) => Some(replicate),
+                Weights::Least(_) => unreachable!("asked only of rows in memory"),
             };
             let pass = Pass::Derivatives { effects: effects.to_vec(), replicate, kind };
             let mut sums = Sums::new(matrix, shape);
             sums.numbers().zip(batches.sum(matrix, pass)?).for_each(|(sum, value)| *sum = value);
             return Ok(sums);
         }
-        executor.summarise(&self.rows, pairs(shape.linear).count() * Gram::size(matrix), |blocks| {
+        let grams = pairs(shape.linear).count();
+        let (size, cost) = (grams * Gram::size(matrix), grams * matrix.entries_per_row() / 2);
+        executor.summarise_costly(&self.rows, size, cost, |blocks| {
             let (mut sums, mut work) = (Sums::new(matrix, shape), Workspace::new(matrix, self));
             let (mut read, [mut weights, mut deviances]) = (weights.reader(), [Strip::ZERO; 2]);
             let mut information = vec![Strip::ZERO; shape.predictors.pow(2)];
@@ -288,10 +303,7 @@ impl Objective for Model {
         kind: Information,
         executor: Executor,
     ) -> Result<Evaluation> {
-        let (matrix, outcome) = (&self.matrix, &self.outcome);
-        let sums =
-            outcome.sums(matrix, &outcome.effects(matrix, parameters), weights, kind, executor)?;
-        Ok(sums.evaluation(matrix, outcome.likelihood.shape(), kind))
+        self.outcome.evaluate(&self.matrix, parameters, weights, kind, executor)
     }
 
     fn replicate_scores(
@@ -310,6 +322,27 @@ impl Objective for Model {
             scores.split_off(parameters.len()).iter().map(|&count| count > 0.0).collect();
         let scores = Array2::from_shape_vec(parameters.dim(), scores).expect("a row for each");
         Ok(ReplicateScores { scores, loses_rows })
+    }
+
+    fn as_sum(&self) -> Option<&dyn SumOverRows> {
+        self.outcome.batches.is_none().then_some(self)
+    }
+}
+
+impl SumOverRows for Model {
+    fn rows(&self) -> &Rows {
+        &self.outcome.rows
+    }
+
+    fn evaluate_on(
+        &self,
+        rows: Rows,
+        parameters: &[f64],
+        weights: Weights,
+        executor: Executor,
+    ) -> Result<Evaluation> {
+        let part = Outcome { rows, ..self.outcome.clone() };
+        part.evaluate(&self.matrix, parameters, weights, Information::Observed, executor)
     }
 }
 

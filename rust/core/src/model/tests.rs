@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use ndarray::{Array2, aview1};
+use ndarray::{Array2, Axis, aview1};
 
 use super::*;
 use crate::Result;
-use crate::data::{Column, Rows};
-use crate::design::{Replicates, ScoreBlock, Weights, cell_totals};
+use crate::data::{Codes, Column, Rows};
+use crate::design::{Base, Replicates, ScoreBlock, Weights, cell_totals};
 use crate::parallel::{Executor, Merge, SEGMENT};
 use crate::solve::{Fit, Information, Objective};
 use crate::terms::{Matrix, Terms};
@@ -163,4 +163,71 @@ fn threads_change_no_bit_over_many_segments() {
         (fit.solution.coefficients, fit.bread, fit.refits.unwrap().coefficients)
     });
     assert_eq!(one, many);
+}
+
+#[test]
+fn cells_give_the_fit_of_their_rows() {
+    let rows = 20_000;
+    let rounded = |column: &Column| {
+        let values = column.at(&Rows::All(rows)).into_iter();
+        Column::from(Vec::from_iter(
+            values.map(|x| if x.abs() < 1.0 { (2.0 * x).ceil() / 2.0 } else { x.ceil() }),
+        ))
+    };
+    let (mut terms, main) = (terms_and_matrix(rows, 1).0, weights(rows, 7));
+    terms.numbers[0] = rounded(&terms.numbers[0]);
+    let (replicates, executor) =
+        (supplied(&main, vec![weights(rows, 1), weights(rows, 2)]), Executor::uninterruptible(2));
+    for mut outcome in outcomes(rows).into_iter().filter(|each| each.columns.len() == 1) {
+        outcome.columns[0] = rounded(&outcome.columns[0]);
+        outcome.rows = Rows::Picked((0..rows as u32).filter(|row| row % 11 != 0).collect());
+        assert!(
+            Cells::find(&terms, &outcome, &main, Some(&replicates), executor).unwrap().is_some()
+        );
+        let by_row =
+            Model::fit_rows(&terms, outcome.clone(), &[], &main, Some(&replicates), None, executor);
+        let [by_row, by_cell] = [by_row.unwrap(), fit(&terms, &outcome, &main, Some(&replicates))]
+            // The intercepts differ with the columns' centres, and the second parameter is a slope.
+            .map(|fit| {
+                [
+                    fit.solution.deviance,
+                    fit.solution.coefficients[1],
+                    fit.bread[[1, 1]],
+                    fit.refits.unwrap().coefficients[[1, 1]],
+                ]
+            });
+        assert_close(by_cell, by_row, 1e-8);
+    }
+}
+
+#[test]
+fn jackknife_replicates_are_separate_fits() {
+    let (rows, count) = (12_000, 600);
+    let (mut terms, main) = (terms_and_matrix(rows, 1).0, weights(rows, 7));
+    terms.terms.truncate(3);
+    let units = Codes { values: (0..rows as u32).map(|row| row / 20).collect(), count };
+    let each = |unit: fn(u32) -> u32| (0..count as u32).map(unit).collect();
+    let base = Base::Jackknife {
+        units,
+        deleted: each(|u| u),
+        first: each(|u| u / 3 * 3),
+        end: each(|u| u / 3 * 3 + 3),
+    };
+    let replicates = Replicates { weights: main.clone(), base, count, adjustments: Vec::new() };
+    for outcome in outcomes(rows) {
+        let Fit { solution, refits, .. } = fit(&terms, &outcome, &main, Some(&replicates));
+        let refits = refits.unwrap().coefficients;
+        let spread = (&refits - &aview1(&solution.coefficients))
+            .mapv(|gap| gap * gap)
+            .mean_axis(Axis(0))
+            .unwrap()
+            .sqrt();
+        for replicate in (0..count).step_by(97) {
+            let own = Weights::Replicate(&replicates, replicate)
+                .in_rows(&outcome.rows, Executor::uninterruptible(1));
+            let alone = fit(&terms, &outcome, &own.unwrap().into(), None).solution.coefficients;
+            let errors = (&refits.row(replicate) - &aview1(&alone)) / &spread;
+            assert_close(errors, vec![0.0; alone.len()], 1e-6);
+        }
+    }
 }

@@ -2,8 +2,10 @@
 //!
 //! The solvers see the data only through the passes of an [`Objective`].
 
+mod jackknife;
 mod newton;
 mod refit;
+mod secant;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -14,6 +16,7 @@ pub use refit::{Refits, refit};
 pub use steps::{bread, condition_weighted, each_replicate_alone, nearest_constant};
 
 use crate::Result;
+use crate::data::Rows;
 use crate::design::{Replicates, Weights};
 use crate::parallel::Executor;
 
@@ -71,6 +74,24 @@ pub trait Objective: Sync {
         chosen: &[usize],
         executor: Executor,
     ) -> Result<ReplicateScores>;
+
+    fn as_sum(&self) -> Option<&dyn SumOverRows> {
+        None
+    }
+}
+
+/// An objective to which each row adds its own weighted term, with those rows in memory.
+pub trait SumOverRows: Sync {
+    fn rows(&self) -> &Rows;
+
+    /// The terms of some of the rows, with the observed information.
+    fn evaluate_on(
+        &self,
+        rows: Rows,
+        coefficients: &[f64],
+        weights: Weights,
+        executor: Executor,
+    ) -> Result<Evaluation>;
 }
 
 /// A solved model. Coefficients, directions and the bread are in its working basis.

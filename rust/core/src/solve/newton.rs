@@ -48,7 +48,7 @@ const NEGLIGIBLE_STEP: f64 = 1e-9;
 #[derive(Clone)]
 pub struct Newton {
     /// How far a unit change in each coefficient moves a typical linear predictor.
-    sizes: Vec<f64>,
+    pub(super) sizes: Vec<f64>,
     /// The pivots that later ones are judged against; zero if nothing can diverge.
     references: Vec<f64>,
     /// Scores must end below these, which they cannot on the edge of the valid region.

@@ -1,16 +1,21 @@
 //! Refitting every replicate to convergence.
 //!
-//! All replicates start at the full-sample fit and step with its information, so a pass needs
-//! scores alone. One that is slow, diverges or may have lost rank gets its own Newton steps.
+//! All replicates start at the full-sample fit and step with its information, corrected by their
+//! own earlier steps, so a pass needs scores alone. One that is slow, diverges or may have lost
+//! rank gets its own Newton steps.
 
-use ndarray::{Array1, Array2, ArrayView1, Axis};
+use ndarray::{Array1, Array2, aview1};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::{Information, Newton, Objective, ReplicateScores, Solution};
-use crate::design::{Replicates, Weights};
+use super::jackknife::expand;
+use super::secant::Iterate;
+use super::{Information, Newton, Objective, Solution};
+use crate::design::{Base, Replicates, Weights};
+use crate::linalg::Ldl;
 use crate::memory::require_room;
 use crate::parallel::Executor;
+use crate::terms::LANES;
 use crate::{Error, Result};
 
 /// The error left in a replicate, as a share of the typical distance of one from the full fit.
@@ -20,7 +25,7 @@ const SLOWEST_RATE: f64 = 0.5;
 /// At the slowest rate, these are enough for the tolerance.
 const MAX_PASSES: usize = 40;
 /// Replicates in one pass. More would push their tables out of the cache.
-const PER_PASS: usize = 128;
+pub(super) const PER_PASS: usize = 128;
 /// A random nudge has about a unit along any direction; less than this left means none is flat.
 const NUDGE_LEFT: f64 = 1e-4;
 /// A nudge is this share of a replicate's typical distance, so that steps still contract it.
@@ -31,8 +36,8 @@ const LEAST_NUDGE: f64 = 1e-6;
 const SLOWEST_RETURN: f64 = 0.7;
 /// A step shorter than this share of the root deviance is rounding in the scores.
 const ROUNDING: f64 = 1e-12;
-/// With as many passes to make, threads take whole passes and not segments of rows.
-const PASSES_TO_SHARE: usize = 4;
+/// Weights that leave every pivot this share of the full sample's have plainly kept their rank.
+const FULL_RANK: f64 = 1e-2;
 
 pub struct Refits {
     /// A row for each replicate, all NaN if it has no solution.
@@ -41,108 +46,150 @@ pub struct Refits {
     pub flat_directions: Vec<(usize, Vec<f64>)>,
 }
 
-struct Stepper<'a> {
-    objective: &'a dyn Objective,
-    replicates: &'a Replicates,
-    inverse: Array2<f64>,
-    executor: Executor<'a>,
+pub(super) struct Refitter<'a> {
+    pub objective: &'a dyn Objective,
+    pub solution: &'a Solution,
+    pub replicates: &'a Replicates,
+    pub executor: Executor<'a>,
 }
 
-/// One step of one replicate.
-struct Step {
-    /// In the metric of the information.
-    length: f64,
-    loses_rows: bool,
-}
-
-impl Stepper<'_> {
-    /// Moves the chosen rows of `coefficients` by one step each.
-    fn step(&self, coefficients: &mut Array2<f64>, chosen: &[usize]) -> Result<Vec<Step>> {
-        let pass = |chosen: &[usize], executor| -> Result<ReplicateScores> {
-            let at = coefficients.select(Axis(0), chosen);
-            self.objective.replicate_scores(at.view(), self.replicates, chosen, executor)
-        };
-        let lots = chosen.chunks(PER_PASS);
-        let passes = if lots.len() >= PASSES_TO_SHARE {
-            self.executor.map(lots.clone(), |lot| pass(lot, self.executor.serial()))?
-        } else {
-            lots.clone().map(|lot| pass(lot, self.executor)).collect()
-        };
-        let mut steps = Vec::with_capacity(chosen.len());
-        for (lot, pass) in lots.zip(passes) {
-            let ReplicateScores { scores, loses_rows } = pass?;
-            let moves = scores.dot(&self.inverse);
-            for (k, &replicate) in lot.iter().enumerate() {
-                coefficients.row_mut(replicate).scaled_add(1.0, &moves.row(k));
-                let length = moves.row(k).dot(&scores.row(k)).abs().sqrt();
-                steps.push(Step { length, loses_rows: loses_rows[k] });
+impl Refitter<'_> {
+    /// Moves each by one step, and returns the replicates that were seen to lose rows.
+    fn step(&self, mut iterates: Vec<&mut Iterate>) -> Result<Vec<usize>> {
+        let pass = |lot: &mut [&mut Iterate]| -> Result<Vec<usize>> {
+            let chosen = Vec::from_iter(lot.iter().map(|each| each.replicate));
+            let shape = (lot.len(), self.solution.coefficients.len());
+            let at = Array2::from_shape_fn(shape, |(row, k)| lot[row].coefficients[k]);
+            let found = self.objective.replicate_scores(
+                at.view(),
+                self.replicates,
+                &chosen,
+                self.executor,
+            )?;
+            for (iterate, score) in lot.iter_mut().zip(found.scores.rows()) {
+                iterate.step(score.to_vec(), &self.solution.factor);
             }
-        }
-        Ok(steps)
+            Ok(chosen
+                .into_iter()
+                .zip(found.loses_rows)
+                .filter(|pair| pair.1)
+                .map(|pair| pair.0)
+                .collect())
+        };
+        let lots: Result<Vec<_>> =
+            self.executor.map(iterates.chunks_mut(PER_PASS), pass)?.into_iter().collect();
+        Ok(lots?.concat())
     }
 
-    /// Steps until each replicate's estimated error is below `allowed`, given the length of its
-    /// last step, and returns those that will not get there.
-    fn converge(
-        &self,
-        coefficients: &mut Array2<f64>,
-        mut active: Vec<(usize, f64)>,
-        allowed: f64,
-    ) -> Result<Vec<usize>> {
+    /// Steps until each one's estimated error is below `allowed`, and returns the replicates that
+    /// will not get there. Each has taken a step already.
+    fn converge(&self, mut active: Vec<&mut Iterate>, allowed: f64) -> Result<Vec<usize>> {
         let mut slow = Vec::new();
-        for _ in 0..MAX_PASSES {
-            if active.is_empty() {
-                break;
-            }
-            let chosen: Vec<_> = active.iter().map(|&(replicate, _)| replicate).collect();
-            let mut steps = self.step(coefficients, &chosen)?.into_iter();
-            active.retain_mut(|(replicate, last)| {
-                let length = steps.next().expect("a step for each replicate").length;
-                let rate = length / std::mem::replace(last, length);
-                let contracting = rate < SLOWEST_RATE;
-                let settled =
-                    length <= allowed || (contracting && length * rate / (1.0 - rate) <= allowed);
-                if !settled && !contracting {
-                    slow.push(*replicate);
-                }
-                contracting && !settled
+        for pass in 0..=MAX_PASSES {
+            active.retain(|each| {
+                let contracting = each.rate.is_none_or(|rate| rate < SLOWEST_RATE);
+                let shrinkage = each.rate.filter(|_| contracting).map_or(1.0, |r| r / (1.0 - r));
+                let settled = each.length * shrinkage <= allowed;
+                let goes_on = !settled && contracting && pass < MAX_PASSES;
+                slow.extend((!settled && !goes_on).then_some(each.replicate));
+                goes_on
             });
+            self.step(active.iter_mut().map(|each| &mut **each).collect())?;
         }
-        slow.extend(active.iter().map(|&(replicate, _)| replicate));
         Ok(slow)
     }
 
-    /// Those of `suspects` that do not come back from a nudge. Steps never move a replicate along
+    /// Whether each row's least weight is enough to determine the fit, as every replicate's then
+    /// is. Supplied weights often drop just a few light rows, and this saves nudging them all.
+    fn none_loses_rank(&self) -> Result<bool> {
+        let Replicates { base, adjustments, .. } = self.replicates;
+        let are_supplied = matches!(base, Base::Columns { .. }) && adjustments.is_empty();
+        if !are_supplied || self.objective.as_sum().is_none() {
+            return Ok(false);
+        }
+        let (at, least) = (&self.solution.coefficients, Weights::Least(self.replicates));
+        let found = self.objective.evaluate(at, least, Information::Expected, self.executor)?;
+        Ok(self.if_of_full_rank(&found.information)?.is_some())
+    }
+
+    pub(super) fn if_of_full_rank(&self, information: &Array2<f64>) -> Result<Option<Ldl>> {
+        let full = &self.solution.factor;
+        let factor = Ldl::new(information.view(), self.executor, |column, pivot| {
+            full.kept[column] && pivot / full.pivots[column] > FULL_RANK
+        })?;
+        Ok((factor.kept == full.kept).then_some(factor))
+    }
+
+    /// Those of the `solved` that do not come back from a nudge. Steps never move a replicate along
     /// a direction in which it has no information, so converging does not show that it has none.
-    fn not_returning(
-        &self,
-        solved: &Array2<f64>,
-        mut suspects: Vec<usize>,
-        solution: &Solution,
-        size: f64,
-    ) -> Result<Vec<usize>> {
-        let mut random = ChaCha8Rng::seed_from_u64(0);
-        let draws: Vec<f64> =
-            (0..solved.ncols()).map(|_| size * random.random_range(-2.0..2.0)).collect();
-        let mut nudged = solved + &Array1::from(solution.factor.unwhiten(&draws));
-        let distance =
-            |a: ArrayView1<f64>, b: ArrayView1<f64>| solution.factor.norm(&(&a - &b).to_vec());
-        let mut last = vec![distance(nudged.row(0), solved.row(0)); solved.nrows()];
+    fn not_returning(&self, solved: &[&Iterate], size: f64) -> Result<Vec<usize>> {
+        let (factor, mut random) = (&self.solution.factor, ChaCha8Rng::seed_from_u64(0));
+        let draws =
+            Vec::from_iter(factor.kept.iter().map(|_| size * random.random_range(-2.0..2.0)));
+        let nudge = factor.unwhiten(&draws);
+        let nudged = |each: &Iterate| (&aview1(&each.coefficients) + &aview1(&nudge)).to_vec();
+        let start =
+            |&each: &&'_ Iterate| (Iterate::new(each.replicate, nudged(each)), factor.norm(&nudge));
+        let mut away: Vec<_> = solved.iter().map(start).zip(solved).collect();
         let mut stuck = Vec::new();
-        while !suspects.is_empty() {
-            self.step(&mut nudged, &suspects)?;
-            suspects.retain(|&replicate| {
-                let left = distance(nudged.row(replicate), solved.row(replicate));
-                let returning =
-                    left < SLOWEST_RETURN * std::mem::replace(&mut last[replicate], left);
+        while !away.is_empty() {
+            self.step(away.iter_mut().map(|((iterate, _), _)| iterate).collect())?;
+            away.retain_mut(|((iterate, last), home)| {
+                let gap = &aview1(&iterate.coefficients) - &aview1(&home.coefficients);
+                let left = factor.norm(&gap.to_vec());
+                let returning = left < SLOWEST_RETURN * std::mem::replace(last, left);
                 let back = left <= NUDGE_LEFT * size;
-                if !back && !returning {
-                    stuck.push(replicate);
-                }
+                stuck.extend((!back && !returning).then_some(iterate.replicate));
                 returning && !back
             });
         }
         Ok(stuck)
+    }
+
+    /// Solves what can be solved together, and returns the replicates that cannot.
+    fn together(&self, newton: &Newton, coefficients: &mut Array2<f64>) -> Result<Vec<usize>> {
+        let Solution { coefficients: start, factor, deviance, .. } = self.solution;
+        let (count, width) = coefficients.dim();
+        let mut expanded = expand(self, newton)?;
+        let mut is_expanded = vec![false; count];
+        expanded.iter().for_each(|each| is_expanded[each.replicate] = true);
+        let others = (0..count).filter(|&replicate| !is_expanded[replicate]);
+        let mut others =
+            Vec::from_iter(others.map(|replicate| Iterate::new(replicate, start.clone())));
+        let mut suspects = self.step(others.iter_mut().collect())?;
+
+        let squares = others.iter().chain(&expanded).map(|each| each.length.powi(2));
+        let mean_square = squares.filter(|square| square.is_finite()).sum::<f64>() / count as f64;
+        let rounding = ROUNDING * deviance.abs().sqrt();
+        let typical = mean_square.sqrt().max(rounding / TOLERANCE);
+        let allowed =
+            if self.objective.traits().exact { rounding / 10.0 } else { TOLERANCE * typical };
+
+        // Expansions are checked from the furthest on, until a whole lot needs no correction.
+        let (mut checked, mut are_exact) = (0, false);
+        while checked < expanded.len() && !are_exact {
+            let lot = checked..expanded.len().min(2 * checked + LANES);
+            self.step(expanded[lot.clone()].iter_mut().collect())?;
+            (checked, are_exact) =
+                (lot.end, expanded[lot].iter().all(|each| each.length <= allowed));
+        }
+        let moving =
+            others.iter_mut().filter(|each| each.length > rounding || each.length.is_nan());
+        let mut alone = self.converge(moving.chain(&mut expanded[..checked]).collect(), allowed)?;
+
+        alone.sort_unstable();
+        suspects.retain(|replicate| alone.binary_search(replicate).is_err());
+        if !suspects.is_empty() && !self.none_loses_rank()? {
+            let distance = typical.max(LEAST_NUDGE * factor.norm(start));
+            let size = NUDGE * distance.max(f64::MIN_POSITIVE.cbrt()) / (width as f64).sqrt();
+            let solved =
+                others.iter().filter(|each| suspects.binary_search(&each.replicate).is_ok());
+            alone.extend(self.not_returning(&Vec::from_iter(solved), size)?);
+        }
+        for each in others.iter().chain(&expanded) {
+            coefficients.row_mut(each.replicate).assign(&aview1(&each.coefficients));
+        }
+        Ok(alone)
     }
 }
 
@@ -154,38 +201,18 @@ pub fn refit(
     executor: Executor,
 ) -> Result<Refits> {
     let (count, width) = (replicates.count(), solution.coefficients.len());
-    // The coefficients, their nudged copy, and the scores of a pass.
-    require_room(&[count, width, 3])?;
+    require_room(&[count, width, Iterate::VECTORS + 1])?;
     let mut coefficients = Array2::from_shape_fn((count, width), |(_, k)| solution.coefficients[k]);
     if count == 0 || !solution.factor.kept.contains(&true) {
         return Ok(Refits { coefficients, flat_directions: Vec::new() });
     }
-    let stepper = Stepper { objective, replicates, inverse: solution.factor.inverse(), executor };
-    let first = stepper.step(&mut coefficients, &(0..count).collect::<Vec<_>>())?;
-    let squares = first.iter().map(|step| step.length.powi(2)).filter(|square| square.is_finite());
-    let rounding = ROUNDING * solution.deviance.abs().sqrt();
-    let typical = (squares.sum::<f64>() / count as f64).sqrt().max(rounding / TOLERANCE);
-
-    let moving = first
-        .iter()
-        .map(|step| step.length)
-        .enumerate()
-        .filter(|&(_, length)| length > rounding || length.is_nan());
-    let allowed = if objective.traits().exact { rounding / 10.0 } else { TOLERANCE * typical };
-    let mut alone = stepper.converge(&mut coefficients, moving.collect(), allowed)?;
-    alone.sort_unstable();
-    let suspects = (0..count).filter(|r| first[*r].loses_rows && alone.binary_search(r).is_err());
-    let distance = typical.max(LEAST_NUDGE * solution.factor.norm(&solution.coefficients));
-    let size = NUDGE * distance.max(f64::MIN_POSITIVE.cbrt()) / (width as f64).sqrt();
-    alone.extend(stepper.not_returning(&coefficients, suspects.collect(), solution, size)?);
-
-    let near = newton.near(solution);
+    let refitter = Refitter { objective, solution, replicates, executor };
+    let (alone, near) = (refitter.together(newton, &mut coefficients)?, newton.near(solution));
     let solve_alone = |&replicate: &usize| {
-        let inner = if alone.len() > 1 { executor.serial() } else { executor };
         let weights = Weights::Replicate(replicates, replicate);
         let start = solution.coefficients.clone();
-        let first = objective.evaluate(&start, weights, Information::Expected, inner)?;
-        let solved = near.solve(objective, weights, start, first, inner)?;
+        let first = objective.evaluate(&start, weights, Information::Expected, executor)?;
+        let solved = near.solve(objective, weights, start, first, executor)?;
         Ok((solved.flat_directions(), solved.coefficients))
     };
     let mut flat_directions = Vec::new();

@@ -16,6 +16,14 @@ pub struct Factor {
     pub levels: usize,
 }
 
+impl Factor {
+    /// The same factor on other rows, which have these codes.
+    pub fn with(&self, codes: impl Iterator<Item = u32>) -> Self {
+        let values = codes.collect();
+        Self { codes: Codes { values, count: self.codes.count }, ..self.clone() }
+    }
+}
+
 /// A product of numeric columns within each cell of some factors. With neither, the intercept.
 #[derive(Clone)]
 pub struct Term {

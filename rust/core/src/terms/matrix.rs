@@ -33,7 +33,7 @@ pub struct Matrix {
 pub struct Tile {
     pub(super) len: usize,
     pub(super) dense: Vec<Strip>,
-    pub(super) cells: Vec<[u32; BLOCK]>,
+    pub(crate) cells: Vec<[u32; BLOCK]>,
     /// Ones for a part without numbers.
     pub(super) multipliers: Vec<Strip>,
 }
@@ -145,6 +145,14 @@ impl Matrix {
 
     pub fn load(&self, block: Block, tile: &mut Tile) {
         load(self, block, tile);
+    }
+
+    /// The numbers in a tile that vary from row to row.
+    pub fn numbers_in<'a>(&self, tile: &'a Tile) -> impl Iterator<Item = &'a Strip> {
+        let parts = self.parts.iter().zip(&tile.multipliers);
+        tile.dense[1..]
+            .iter()
+            .chain(parts.filter(|(part, _)| !part.numbers.is_empty()).map(|pair| pair.1))
     }
 
     /// Adds the linear predictor to `out`.
