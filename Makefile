@@ -9,7 +9,7 @@ export PATH := $(BIN):$(PATH)
 SOURCES := Cargo.toml Cargo.lock $(shell find rust -name '*.rs' -o -name Cargo.toml)
 EXTENSION := python/surveyfit/_core.abi3.so
 
-.PHONY: build demo test lint format bench bench-files scaling agreement papers installs
+.PHONY: build demo test lint format bench bench-files bench-kernels scaling agreement papers installs
 
 demo: build
 	@$(BIN)/surveyfit demo
@@ -20,6 +20,7 @@ build: $(EXTENSION)
 
 test: build
 	cargo test --locked -p surveyfit-core
+	cargo test --locked -p surveyfit-core --lib --no-default-features
 	$(BIN)/pytest --numprocesses auto --dist loadfile
 
 lint: build
@@ -43,6 +44,9 @@ bench: build $(VENV)/.bench
 
 bench-files: build $(VENV)/.bench
 	$(BIN)/python benches/from_file.py $(ARGS)
+
+bench-kernels:
+	cargo bench --locked -p surveyfit-core --bench kernels
 
 scaling: build $(VENV)/.bench
 	$(BIN)/python benches/scaling.py $(ARGS)
