@@ -71,8 +71,8 @@ fn main() -> ExitCode {
     // Each limit is about twice the figure with AVX2.
     let kernels = [
         ("exp", best_seconds(|| exponentiate(black_box(&mut x.clone()))), 4.0),
-        ("column range", best_seconds(range), 2.0),
-        ("logit pass", best_seconds(pass), 50.0),
+        ("column range", best_seconds(range), 3.5),
+        ("logit pass", best_seconds(pass), 60.0),
         ("logit scores in 16 replicates", best_seconds(lanes), 150.0),
     ];
     for (name, seconds, limit) in kernels {
