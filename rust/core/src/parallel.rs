@@ -169,8 +169,8 @@ impl<'a> Executor<'a> {
         work: impl Fn(&mut dyn Iterator<Item = Block>) -> T + Sync,
     ) -> Result<T> {
         let effort = rows.len() * cost.max(1);
-        // A second thread repays even a large summary, unless merging it is most of the work.
-        let fewest = if effort >= 2 * SEGMENT && summary_len <= effort { 2 } else { 1 };
+        // A second thread repays even a large summary: a row costs about as much as merging four numbers.
+        let fewest = if effort >= 2 * SEGMENT && summary_len <= 4 * effort { 2 } else { 1 };
         let most = MOST_SEGMENTS.min(rows.len() / BLOCK);
         let worthwhile = (effort / SEGMENT.max(summary_len)).min(most).max(fewest);
         let count = 1usize << worthwhile.ilog2();

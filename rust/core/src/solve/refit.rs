@@ -20,6 +20,11 @@ use crate::{Error, Result};
 
 /// The error left in a replicate, as a share of the typical distance of one from the full fit.
 const TOLERANCE: f64 = 2e-8;
+/// The same for an expansion, whose error a real step measures. A pass for every replicate would
+/// cost ten times the rest, to gain a digit.
+const EXPANSION_TOLERANCE: f64 = 1e-7;
+/// No one coefficient of an expansion errs by more than this share of its own spread.
+const MOST_ERROR: f64 = 1e-6;
 /// The slowest convergence, as a ratio of successive steps, that beats Newton's method.
 const SLOWEST_RATE: f64 = 0.5;
 /// At the slowest rate, these are enough for the tolerance.
@@ -166,12 +171,13 @@ impl Refitter<'_> {
             if self.objective.traits().exact { rounding / 10.0 } else { TOLERANCE * typical };
 
         // Expansions are checked from the furthest on, until a whole lot needs no correction.
+        let good_enough = typical * EXPANSION_TOLERANCE.min(MOST_ERROR / (width as f64).sqrt());
         let (mut checked, mut are_exact) = (0, false);
         while checked < expanded.len() && !are_exact {
             let lot = checked..expanded.len().min(2 * checked + LANES);
             self.step(expanded[lot.clone()].iter_mut().collect())?;
             (checked, are_exact) =
-                (lot.end, expanded[lot].iter().all(|each| each.length <= allowed));
+                (lot.end, expanded[lot].iter().all(|each| each.length <= good_enough));
         }
         let moving =
             others.iter_mut().filter(|each| each.length > rounding || each.length.is_nan());
