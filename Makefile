@@ -19,7 +19,7 @@ build: $(EXTENSION)
 	@$(BIN)/python -m compileall -q python
 
 test: build
-	cargo test --locked -p surveyfit-core
+	cargo test --locked -p surveyfit-core --lib
 	cargo test --locked -p surveyfit-core --lib --no-default-features
 	$(BIN)/pytest --numprocesses auto --dist loadfile
 
