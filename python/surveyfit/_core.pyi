@@ -289,9 +289,10 @@ def fit_model(
     weights: Numbers,
     replicates: _Replicates | None,
     refinements: Sequence[_Likelihood],
-    elsewhere: Callable[[Basis, object], Floats] | _Cells | None,
+    cells: _Cells | None,
+    passes: Callable[[Basis, object], Floats] | None,
 ) -> Solved:
-    """`elsewhere` adds up the batches' `answer`, or holds their `cells`. The rest have no rows."""
+    """A scan gives `cells`, or `passes` that add up its batches' `answer`, and no rows."""
 
 @final
 class Model:

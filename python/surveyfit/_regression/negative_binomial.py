@@ -13,8 +13,8 @@ from surveyfit._engine.models.fit_weights import FitWeights
 from surveyfit._engine.models.glm_model import GlmModel
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.likelihood import Likelihood, Mapping
+from surveyfit._engine.models.passes import Passes
 from surveyfit._engine.models.solution import NO_COLUMN, Solution
-from surveyfit._engine.models.solver import Passes
 from surveyfit._formula.layout import Layout
 from surveyfit._types import Floats
 

@@ -26,7 +26,8 @@ from surveyfit._design.steps import Correction, Selection, WeightingStep
 from surveyfit._engine.models.families import LOGISTIC
 from surveyfit._engine.models.likelihood import Outcome
 from surveyfit._engine.models.model import read_formula
-from surveyfit._engine.models.solver import Passes, solve
+from surveyfit._engine.models.passes import Passes
+from surveyfit._engine.models.solver import solve
 from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.values import evaluate_predictors, require_known_values

@@ -15,7 +15,7 @@ use surveyfit_core::solve::{Fit, Information, Objective, Refits};
 use surveyfit_core::terms::{Matrix, Terms};
 
 use crate::batches::PythonBatches;
-use crate::convert::{Arg, FromPython, Record, field, from_fields, record, stack};
+use crate::convert::{Arg, Record, field, from_fields, record, stack};
 use crate::design::PyScoreBlock;
 use crate::runtime::run;
 use crate::terms::basis_record;
@@ -50,9 +50,10 @@ pub fn information(observed: bool) -> Information {
 
 from_fields!(Cells { columns, observations });
 
-/// Where the rows are `elsewhere`, that is their cells or what makes the passes over them. The
-/// other arguments then give only the model's shape.
+/// A scan gives its rows' `cells`, or a function that makes `passes` over them. The other
+/// arguments then give only the model's shape.
 #[pyfunction]
+#[expect(clippy::too_many_arguments)]
 pub fn fit_model<'py>(
     terms: Arg<Terms>,
     outcome: &Bound<'py, PyAny>,
@@ -60,7 +61,8 @@ pub fn fit_model<'py>(
     weights: Arg<Column>,
     replicates: Arg<Option<Replicates>>,
     refinements: Arg<Vec<Arc<dyn Likelihood>>>,
-    elsewhere: Option<Bound<'py, PyAny>>,
+    cells: Arg<Option<Cells>>,
+    passes: Option<Py<PyAny>>,
 ) -> Record<'py> {
     let (py, terms, weights, replicates) =
         (outcome.py(), terms.0, weights.0, replicates.0.as_ref());
@@ -72,18 +74,21 @@ pub fn fit_model<'py>(
             return fit_record(py, &fit, &fit.model.matrix, fit.model.active.clone());
         }
     };
-    if let Some(cells) = elsewhere.as_ref().filter(|given| !given.is_callable()) {
-        let (cells, is_replicated) = (Cells::from_python(cells)?, replicates.is_some());
-        let fit = run(py, |executor| {
-            Model::fit_cells(&terms, outcome, &refinements.0, &cells, is_replicated, executor)
-        })?;
-        return fit_record(py, &fit, &fit.model.matrix, (0..fit.model.matrix.width()).collect());
-    }
-    let batches = elsewhere.map(|function| {
-        Arc::new(PythonBatches { function: function.unbind(), failure: OnceLock::new() })
-    });
+    let batches =
+        passes.map(|function| Arc::new(PythonBatches { function, failure: OnceLock::new() }));
     outcome.batches = batches.clone().map(|batches| batches as _);
     let fit = run(py, |executor| {
+        if let Some(cells) = &cells.0 {
+            let is_replicated = replicates.is_some();
+            return Model::fit_cells(
+                &terms,
+                outcome,
+                &refinements.0,
+                cells,
+                is_replicated,
+                executor,
+            );
+        }
         // One pass at a time keeps one batch in memory. Each has all the threads to itself.
         let executor = if batches.is_some() { executor.serial() } else { executor };
         Model::fit(&terms, outcome, &refinements.0, &weights, replicates, executor)
@@ -130,7 +135,7 @@ fn refits_record<'py>(py: Python<'py>, refits: &Refits) -> Record<'py> {
 
 enum Kernel {
     Sum(Arc<Model>),
-    Cox(Box<Cox>, Arc<Matrix>),
+    Cox(Box<Cox>),
 }
 
 /// A model in a known working basis, with its weights.
@@ -145,7 +150,7 @@ impl PyModel {
     fn as_sum(&self) -> PyResult<&Model> {
         match &self.kernel {
             Kernel::Sum(model) => Ok(model),
-            Kernel::Cox(..) => Err(PyValueError::new_err("a Cox model is no sum over rows")),
+            Kernel::Cox(_) => Err(PyValueError::new_err("a Cox model is no sum over rows")),
         }
     }
 }
@@ -167,7 +172,7 @@ impl PyModel {
                 let cox = run(outcome.py(), |executor| {
                     Cox::new(&matrix, active, sets, efron, &weights, executor)
                 })?;
-                Kernel::Cox(Box::new(cox), Arc::new(matrix))
+                Kernel::Cox(Box::new(cox))
             }
         };
         Ok(Self { kernel, rows, weights })
@@ -180,10 +185,9 @@ impl PyModel {
             Kernel::Sum(model) => {
                 PyScoreBlock::new(ModelScores { model: model.clone(), parameters }, rows, weights)
             }
-            Kernel::Cox(cox, matrix) => {
-                let scores = run(py, |executor| {
-                    CoxScores::new(cox, matrix.clone(), &parameters, &self.weights, executor)
-                })?;
+            Kernel::Cox(cox) => {
+                let scores =
+                    run(py, |executor| CoxScores::new(cox, &parameters, &self.weights, executor))?;
                 PyScoreBlock::new(scores, rows, weights)
             }
         })
@@ -197,7 +201,7 @@ impl PyModel {
     ) -> Record<'py> {
         let objective: &dyn Objective = match &self.kernel {
             Kernel::Sum(model) => &**model,
-            Kernel::Cox(cox, _) => &**cox,
+            Kernel::Cox(cox) => &**cox,
         };
         let (weights, kind) = (Weights::Main(&self.weights), information(observed));
         let found = run(py, |executor| objective.evaluate(&parameters.0, weights, kind, executor))?;

@@ -24,8 +24,9 @@ from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._engine.models.leverage import Leverage
 from surveyfit._engine.models.likelihood import Mapping, Outcome
 from surveyfit._engine.models.nuisance import Nuisance
+from surveyfit._engine.models.passes import Passes
 from surveyfit._engine.models.solution import NO_COLUMN, Solution, generalised_inverse
-from surveyfit._engine.models.solver import Passes, solve
+from surveyfit._engine.models.solver import solve
 from surveyfit._engine.uncertainty import uncertainty_of
 from surveyfit._errors import SurveyError, listing
 from surveyfit._formula.layout import Layout

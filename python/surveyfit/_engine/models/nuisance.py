@@ -9,7 +9,7 @@ from surveyfit._data.batches import HoldsLazy, plain
 from surveyfit._data.terms import KernelMatrix
 from surveyfit._engine.models.families import LINEAR
 from surveyfit._engine.models.likelihood import Outcome
-from surveyfit._engine.models.solver import Passes
+from surveyfit._engine.models.passes import Passes
 from surveyfit._types import Floats, Rows
 
 

@@ -37,9 +37,13 @@ impl Line {
 }
 
 impl Stage {
-    /// The variance at each time of the `drifts`. Every unit's slope must end at zero.
-    pub fn running_variances(&self, mut changes: Vec<Change>, drifts: &[f64]) -> Vec<f64> {
-        changes.sort_unstable_by_key(|change| change.time);
+    /// The variance at each time of the `drifts`. The `changes` come in order of time, and every
+    /// unit's slope must end at zero.
+    pub fn running_variances(
+        &self,
+        changes: impl Iterator<Item = Change>,
+        drifts: &[f64],
+    ) -> Vec<f64> {
         let stratum_of_unit = self.strata.of_each_unit();
         let mut units = vec![Line::default(); self.units.count];
         let mut strata = vec![Line::default(); self.strata.count()];

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use ndarray::{Array1, Array2, ArrayView2, Axis, aview1, s};
 
@@ -30,7 +31,7 @@ pub struct Cox {
     /// With a row for each change of the timeline.
     pub matrix: Matrix,
     /// The same with the data's own rows.
-    unarranged: Matrix,
+    pub(super) unarranged: Arc<Matrix>,
     /// The working columns that have a coefficient. The baseline absorbs the others.
     pub active: Vec<usize>,
     pub(super) sets: RiskSets,
@@ -58,11 +59,11 @@ impl Cox {
         weights: &Column,
         executor: Executor,
     ) -> Result<Self> {
-        let timeline = Timeline::new(&sets);
-        let main_weights = timeline.weights(Weights::Main(weights));
+        let timeline = Timeline::new(&sets, executor)?;
+        let main_weights = timeline.weights(Weights::Main(weights), executor)?;
         Ok(Self {
             matrix: timeline.arrange(matrix, executor)?,
-            unarranged: Matrix::new(matrix.terms.clone(), matrix.basis.clone()),
+            unarranged: Arc::new(Matrix::new(matrix.terms.clone(), matrix.basis.clone())),
             active,
             sets,
             efron,
@@ -130,7 +131,7 @@ impl Cox {
         let effects = self.effects(coefficients);
         let weights: Cow<[f64]> = match weights {
             Weights::Main(_) => (&self.main_weights).into(),
-            replicate => self.timeline.weights(replicate).into(),
+            replicate => self.timeline.weights(replicate, executor)?.into(),
         };
         let mut weighted = vec![0.0; weights.len()];
         executor.fill(&self.timeline.all(), &mut weighted, 1, |blocks| {
@@ -144,7 +145,8 @@ impl Cox {
                     .for_each(|(risk, weight)| *risk *= weight);
             }
         })?;
-        let baseline = Baseline::new(&self.sets, &self.timeline, self.efron, &weights, &weighted);
+        let baseline =
+            Baseline::new(&self.sets, &self.timeline, self.efron, &weights, &weighted, executor)?;
         Ok(Risks { effects, weights, weighted, baseline })
     }
 
@@ -193,7 +195,6 @@ impl Cox {
     ///
     /// Stretches of the timeline are summed side by side, each without what is already at risk
     /// when it begins. The last entry of its vectors says how much of that to add afterwards.
-    /// Delayed entries would cancel against that, so with them the timeline stays whole.
     fn centring(&self, risks: &Risks, executor: Executor) -> Result<Array2<f64>> {
         let width = self.matrix.width();
         let in_stretch = |stretch| {
@@ -214,9 +215,7 @@ impl Cox {
             (products.finish(), Array1::from(left))
         };
         let (mut total, mut carried) = (Array2::zeros((width, width)), Array1::<f64>::zeros(width));
-        let length =
-            if self.sets.delayed { self.timeline.all().len() } else { SEGMENT.max(width * width) };
-        let stretches = self.timeline.stretches(length);
+        let stretches = self.timeline.stretches(SEGMENT.max(width * width));
         executor.for_each_in_order(stretches.into_iter(), in_stretch, |(products, left)| {
             let half =
                 &carried * (0.5 * products[[width, width]]) + products.slice(s![width, ..width]);

@@ -39,13 +39,12 @@ pub struct CoxScores {
 impl CoxScores {
     pub fn new(
         model: &Cox,
-        matrix: Arc<Matrix>,
         coefficients: &[f64],
         weights: &Column,
         executor: Executor,
     ) -> Result<Self> {
         let risks = model.risks(coefficients, Weights::Main(weights), executor)?;
-        let width = model.active.len();
+        let (matrix, width) = (model.unarranged.clone(), model.active.len());
         require_room(&[model.sets.slots(), width])?;
         let mut drifts = vec![0.0; model.sets.slots() * width];
         let (mut tied_slots, mut event_sums) = (HashMap::default(), Vec::new());

@@ -1,9 +1,10 @@
 //! The Kaplan-Meier curve, and its linearised variance at every event time in one sweep.
 
 use super::RiskSets;
+use super::timeline::{self, Timeline};
 use crate::Result;
 use crate::data::Column;
-use crate::design::{Change, Line, Stage};
+use crate::design::{Change, Line, Stage, Weights};
 use crate::parallel::Executor;
 use crate::simd::Strip;
 
@@ -22,7 +23,7 @@ pub fn survival(at_risk: &[f64], events: &[f64]) -> Vec<f64> {
 
 impl RiskSets {
     /// One stage's share of the variance of the log survival at each event time. A row's
-    /// influence is its event's jump, less the drift while it is at risk.
+    /// influence is its event's jump, less the drift while it is at risk. There must be one stratum.
     pub fn log_variances(
         &self,
         stage: &Stage,
@@ -31,22 +32,33 @@ impl RiskSets {
         drifts: &[f64],
         executor: Executor,
     ) -> Result<Vec<f64>> {
-        let mut changes = Vec::with_capacity(2 * self.rows.len());
+        let timeline = Timeline::new(self, executor)?;
+        let units = timeline.codes(&stage.units, executor)?;
+        let signed = timeline.weights(Weights::Main(weights), executor)?;
+        // A row's total is -weight * (drift - the drift at its entry) until it leaves.
+        let line =
+            |time: usize, jump: f64, slope: f64| Line { level: jump + slope * drifts[time], slope };
+        let mut at_start = vec![0.0; stage.units.count];
         let mut own = Strip::ZERO;
         for block in self.rows.all_blocks() {
-            executor.check()?;
             weights.read(block, &mut own.0);
-            self.for_each(block, |k, spell| {
-                let (unit, weight) = (stage.units.values[block.row(k)], own[k]);
-                let jump = weight * spell.event * jumps[spell.exit];
-                // The row's total is -weight * (drift - the drift at its entry) until it leaves.
-                for (time, jump, slope) in [(spell.entry, 0.0, weight), (spell.exit, jump, -weight)]
-                {
-                    let line = Line { level: jump + slope * drifts[time], slope };
-                    changes.push(Change { time: time as u32, unit, line });
+            block.for_each(|k, row| {
+                if self.entries[row] == 0 && self.exits[row] > 0 {
+                    at_start[stage.units.values[row] as usize] += own[k];
                 }
             });
         }
-        Ok(stage.running_variances(changes, drifts))
+        let first = (0..).zip(at_start).map(|(unit, weight)| Change {
+            time: 0,
+            unit,
+            line: line(0, 0.0, weight),
+        });
+        let later = (0..signed.len()).rev().map(|k| {
+            let (time, is_event) =
+                (timeline.slots[k], timeline.changes[k] == timeline::Change::Event);
+            let jump = if is_event { signed[k] * jumps[time as usize] } else { 0.0 };
+            Change { time, unit: units[k], line: line(time as usize, jump, -signed[k]) }
+        });
+        Ok(stage.running_variances(first.chain(later), drifts))
     }
 }

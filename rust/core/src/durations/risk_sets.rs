@@ -6,7 +6,7 @@ use crate::Result;
 use crate::data::{Block, Codes, Column, Rows};
 use crate::design::Weights;
 use crate::parallel::Executor;
-use crate::simd::Strip;
+use crate::simd::{Strip, prefetch};
 
 /// Each stratum has a slot before its first event time, and then one for each of them. A row is
 /// at risk in the slots after its entry, up to and including its exit.
@@ -156,19 +156,24 @@ impl RiskSets {
 
     /// The weight at risk in each slot, and that of its events.
     pub fn totals(&self, weights: Weights, executor: Executor) -> Result<(Vec<f64>, Vec<f64>)> {
-        let (mut at_risk, events) = executor.summarise(&self.rows, 2 * self.slots(), |blocks| {
-            let (mut at_risk, mut events) = (vec![0.0; self.slots()], vec![0.0; self.slots()]);
+        // Rows come in no order of time, so a slot's two sums lie together and are fetched early.
+        let sums: Vec<f64> = executor.summarise(&self.rows, 2 * self.slots(), |blocks| {
+            let mut sums = vec![[0.0; 2]; self.slots()];
             let (mut read, mut own) = (weights.reader(), Strip::ZERO);
             for block in blocks {
+                block.for_each(|_, row| prefetch(&sums[self.exits[row] as usize]));
                 read(block, &mut own);
                 self.for_each(block, |k, spell| {
-                    at_risk[spell.exit] += own[k];
-                    at_risk[spell.entry] -= own[k];
-                    events[spell.exit] += own[k] * spell.event;
+                    let [at_risk, events] = &mut sums[spell.exit];
+                    *at_risk += own[k];
+                    *events += own[k] * spell.event;
+                    sums[spell.entry][0] -= own[k];
                 });
             }
-            (at_risk, events)
+            sums.into_flattened()
         })?;
+        let (mut at_risk, events): (Vec<f64>, Vec<f64>) =
+            sums.chunks(2).map(|own| (own[0], own[1])).unzip();
         // Going backwards keeps the small late risk sets exact.
         for slot in (1..self.slots()).rev().filter(|&slot| self.counts[slot] > 0) {
             at_risk[slot - 1] += at_risk[slot];

@@ -5,11 +5,11 @@
 
 use std::ops::Range;
 
-use super::RiskSets;
+use super::risk_sets::{RiskSets, Spell};
 use crate::Result;
-use crate::data::{BLOCK, Rows};
+use crate::data::{BLOCK, Codes, Rows};
 use crate::design::Weights;
-use crate::parallel::Executor;
+use crate::parallel::{Executor, SEGMENT};
 use crate::simd::Strip;
 use crate::terms::{Matrix, Terms};
 
@@ -29,25 +29,53 @@ pub(super) struct Timeline {
     /// Where each change's row enters. For an entry that is its own slot, so it spans no time.
     pub entries: Vec<u32>,
     pub changes: Vec<Change>,
+    is_delayed: bool,
 }
 
+/// Packed, changes sort from the latest slot to the earliest, and then by row.
+fn pack(slot: usize, position: usize, entry: usize, change: Change) -> u128 {
+    let fields = [!(slot as u32), position as u32, entry as u32, change as u32];
+    fields.into_iter().fold(0, |packed, field| packed << 32 | u128::from(field))
+}
+
+const NO_CHANGE: u128 = u128::MAX;
+
 impl Timeline {
-    pub fn new(sets: &RiskSets) -> Self {
-        // Counting sort. Its tables are read in no order, so they are as small and few as can be.
-        let mut sizes = vec![0u32; sets.slots()];
-        for_each_change(sets, |_, _, slot, _| sizes[slot] += 1);
-        let (mut slots, mut next) = (Vec::with_capacity(sets.rows.len()), sizes);
-        for (slot, size) in next.iter_mut().enumerate().rev() {
-            let start = slots.len();
-            slots.resize(start + std::mem::replace(size, start as u32) as usize, slot as u32);
-        }
-        let mut sorted = vec![(0, 0, Change::Event); slots.len()];
-        for_each_change(sets, |position, entry, slot, change| {
-            sorted[next[slot] as usize] = (position as u32, entry as u32, change);
-            next[slot] += 1;
-        });
-        let (positions, entries, changes) = sorted.into_iter().collect();
-        Self { rows: sets.rows.clone(), positions, slots, entries, changes }
+    /// A row that is at risk at no event time has no change, and nor has an entry before its
+    /// stratum's first event time.
+    pub fn new(sets: &RiskSets, executor: Executor) -> Result<Self> {
+        let (rows, each) = (&sets.rows, if sets.delayed { 2 } else { 1 });
+        let mut packed = vec![0; each * rows.len()];
+        let segments = packed.chunks_mut(each * SEGMENT).enumerate();
+        executor.map(segments, |(segment, packed)| {
+            packed.fill(NO_CHANGE);
+            let start = segment * SEGMENT;
+            let blocks = rows.blocks(start..start + packed.len() / each);
+            for (first, block) in (0..).step_by(BLOCK).zip(blocks) {
+                sets.for_each(block, |k, Spell { entry, exit, event }| {
+                    let (own, position) = (&mut packed[each * (first + k)..], start + first + k);
+                    if entry < exit {
+                        let change = if event != 0.0 { Change::Event } else { Change::Censoring };
+                        own[0] = pack(exit, position, entry, change);
+                        if sets.counts[entry] > 0 {
+                            own[1] = pack(entry, position, entry, Change::Entry);
+                        }
+                    }
+                });
+            }
+        })?;
+        executor.sort(&mut packed)?;
+        let packed = &packed[..packed.partition_point(|&change| change != NO_CHANGE)];
+        let field = |place: u32| packed.iter().map(move |all| (all >> (96 - 32 * place)) as u32);
+        let kinds = [Change::Event, Change::Censoring, Change::Entry];
+        Ok(Self {
+            rows: rows.clone(),
+            slots: field(0).map(|slot| !slot).collect(),
+            positions: field(1).collect(),
+            entries: field(2).collect(),
+            changes: field(3).map(|kind| kinds[kind as usize]).collect(),
+            is_delayed: sets.delayed,
+        })
     }
 
     /// The changes, as the rows of an arranged matrix.
@@ -59,8 +87,10 @@ impl Timeline {
         self.slots.get(change + 1) != Some(&self.slots[change])
     }
 
-    /// Stretches of about `length` changes that split no slot.
+    /// Stretches of about `length` changes that split no slot, to sum side by side. Delayed
+    /// entries would cancel against the sums that are carried in, so with them there is only one.
     pub fn stretches(&self, length: usize) -> Vec<Range<usize>> {
+        let length = if self.is_delayed { self.slots.len() } else { length };
         let (mut stretches, mut start) = (Vec::new(), 0);
         while start < self.slots.len() {
             let last = self.slots[(start + length).min(self.slots.len()) - 1];
@@ -71,52 +101,67 @@ impl Timeline {
     }
 
     /// Each change's weight, which is negative for an entry.
-    pub fn weights(&self, weights: Weights) -> Vec<f64> {
-        let mut arranged = self.numbers(weights);
-        for (weight, &change) in arranged.iter_mut().zip(&self.changes) {
-            *weight = if change == Change::Entry { -*weight } else { *weight };
+    pub fn weights(&self, weights: Weights, executor: Executor) -> Result<Vec<f64>> {
+        let mut arranged = self.numbers(weights, executor)?;
+        if self.is_delayed {
+            for (weight, &change) in arranged.iter_mut().zip(&self.changes) {
+                *weight = if change == Change::Entry { -*weight } else { *weight };
+            }
         }
-        arranged
+        Ok(arranged)
     }
 
     /// The matrix with a row for each change.
     pub fn arrange(&self, matrix: &Matrix, executor: Executor) -> Result<Matrix> {
         let terms = &matrix.terms;
-        let numbers = executor
-            .map(terms.numbers.iter(), |column| self.numbers(Weights::Main(column)).into())?;
-        let rows = || self.positions.iter().map(|&position| self.rows.get(position as usize));
-        let factors = executor.map(terms.factors.iter(), |factor| {
-            factor.with(rows().map(|row| factor.codes.values[row]))
-        })?;
+        let (mut numbers, mut factors) = (Vec::new(), Vec::new());
+        for column in &terms.numbers {
+            numbers.push(self.numbers(Weights::Main(column), executor)?.into());
+        }
+        for factor in &terms.factors {
+            factors.push(factor.with(self.codes(&factor.codes, executor)?.into_iter()));
+        }
         Ok(Matrix::new(
             Terms { numbers, factors, terms: terms.terms.clone() },
             matrix.basis.clone(),
         ))
     }
 
-    fn numbers(&self, source: Weights) -> Vec<f64> {
-        let (mut read, mut strip) = (source.reader(), Strip::ZERO);
-        let mut values = Vec::with_capacity(self.rows.len());
-        for block in self.rows.all_blocks() {
-            read(block, &mut strip);
-            values.extend_from_slice(&strip[..block.len()]);
-        }
-        self.positions.iter().map(|&position| values[position as usize]).collect()
-    }
-}
-
-/// Visits each change with its row's position and entry, and its slot. A row that is at risk at
-/// no event time has none, and an entry before its stratum's first event time changes nothing.
-fn for_each_change(sets: &RiskSets, mut visit: impl FnMut(usize, usize, usize, Change)) {
-    for (first, block) in (0..).step_by(BLOCK).zip(sets.rows.all_blocks()) {
-        sets.for_each(block, |k, spell| {
-            if spell.entry < spell.exit {
-                let exit = if spell.event != 0.0 { Change::Event } else { Change::Censoring };
-                visit(first + k, spell.entry, spell.exit, exit);
-                if sets.counts[spell.entry] > 0 {
-                    visit(first + k, spell.entry, spell.entry, Change::Entry);
-                }
+    /// Each change's code.
+    pub fn codes(&self, codes: &Codes, executor: Executor) -> Result<Vec<u32>> {
+        match &self.rows {
+            Rows::All(_) => self.gather(&codes.values, executor),
+            Rows::Picked(rows) => {
+                let own = Vec::from_iter(rows.iter().map(|&row| codes.values[row as usize]));
+                self.gather(&own, executor)
             }
-        });
+        }
+    }
+
+    fn numbers(&self, source: Weights, executor: Executor) -> Result<Vec<f64>> {
+        let mut values = vec![0.0; self.rows.len()];
+        executor.fill(&self.rows, &mut values, 1, |blocks| {
+            let (mut read, mut strip) = (source.reader(), Strip::ZERO);
+            for (block, out) in blocks {
+                read(block, &mut strip);
+                out.copy_from_slice(&strip[..block.len()]);
+            }
+        })?;
+        self.gather(&values, executor)
+    }
+
+    /// From a value for each row to one for each change.
+    fn gather<T>(&self, values: &[T], executor: Executor) -> Result<Vec<T>>
+    where
+        T: Copy + Default + Send + Sync,
+    {
+        let mut arranged = vec![T::default(); self.positions.len()];
+        let segments = arranged.chunks_mut(SEGMENT).zip(self.positions.chunks(SEGMENT));
+        executor.map(segments, |(arranged, positions)| {
+            for (value, &position) in arranged.iter_mut().zip(positions) {
+                *value = values[position as usize];
+            }
+        })?;
+        Ok(arranged)
     }
 }

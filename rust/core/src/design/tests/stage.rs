@@ -137,5 +137,6 @@ fn running_variances_are_those_of_each_time() {
         }
     }
     let expected = by_definition(&stage, &scores).diag().to_vec();
-    assert_close(&stage.running_variances(changes, &drifts), &expected);
+    changes.sort_by_key(|change| change.time);
+    assert_close(&stage.running_variances(changes.into_iter(), &drifts), &expected);
 }
