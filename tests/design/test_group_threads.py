@@ -38,6 +38,25 @@ def test_tables_and_warnings_do_not_depend_on_the_threads(monkeypatch, replicate
     assert any("Aliased" in text for text, _ in messages)
 
 
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        lambda design: sf.cox(design, "age + sex", time="bmi", event="insured", by="race"),
+        lambda design: sf.kaplan_meier(design, time="bmi", event="insured", by="race"),
+        lambda design: sf.smooth(design, "score ~ bmi", by="race"),
+        lambda design: sf.density(design, "bmi", by="race"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::surveyfit.SurveyWarning")
+def test_curves_and_durations_do_not_depend_on_the_threads(monkeypatch, analysis):
+    design = sf.Design(sf.datasets.simulate(5_000), weights="weight", strata="stratum", psu="psu")
+    tables = []
+    for threads in "14":
+        monkeypatch.setenv("SURVEYFIT_THREADS", threads)
+        tables.append(analysis(design).table())
+    assert_frame_equal(*tables, check_exact=True)
+
+
 def test_the_earliest_groups_error_is_raised(monkeypatch):
     monkeypatch.setenv("SURVEYFIT_THREADS", "2")
     later_failed = threading.Event()

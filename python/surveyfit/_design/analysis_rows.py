@@ -183,8 +183,10 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
     def is_census(self) -> bool:
         return self.knows_psus and not any(s.corrections.any() for s in self.design._stages)
 
-    def each(self, estimate: Callable[[Self], T], notes: Notes) -> dict[int, T | None]:
-        return self.each_with_cautions(lambda _, group: (estimate(group), []), notes)
+    def each(
+        self, estimate: Callable[[Self], T], notes: Notes, threaded: bool = False
+    ) -> dict[int, T | None]:
+        return self.each_with_cautions(lambda _, group: (estimate(group), []), notes, threaded)
 
     def each_with_cautions(
         self,

@@ -70,7 +70,7 @@ def kaplan_meier(
         return ProductLimit.of(group, sets).block(times, last, room)
 
     labels = [pl.Series("time", [None] if points is None else points, pl.Float64)]
-    blocks = with_null_groups(sample.each(estimate, notes), labels)
+    blocks = with_null_groups(sample.each(estimate, notes, threaded=True), labels)
     if any(isinstance(block.uncertainty, OnDemand) for block in blocks.values()):
         blocks = {group: _without_replicates(block) for group, block in blocks.items()}
     title = f"Kaplan-Meier estimate of P({histories.time.name} > time)"
@@ -158,11 +158,13 @@ class Survival(Estimates):
         self, estimates: Floats, errors: Floats, df: Floats, confidence: float
     ) -> tuple[Floats, Floats]:
         inside = np.where((estimates > 0) & (estimates < 1), estimates, np.nan)
-        spread = t_multiplier(df, confidence) * errors / (inside * -np.log(inside))
+        logs = np.log(inside)
+        spread = t_multiplier(df, confidence) * errors / (inside * -logs)
         at_one = np.where(np.isfinite(errors), 1.0, np.nan)
         with np.errstate(over="ignore"):
             low, high = (
-                np.where(estimates == 1, at_one, inside ** np.exp(s)) for s in (spread, -spread)
+                np.where(estimates == 1, at_one, np.exp(logs * np.exp(s)))
+                for s in (spread, -spread)
             )
         most = most_without_events(np.maximum(self._at_risk, 0), confidence)
         return np.where((estimates == 1) & (self._at_risk >= 0), low - most, low), high

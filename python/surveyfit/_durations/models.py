@@ -8,9 +8,12 @@ from surveyfit import _core
 from surveyfit._data.coding import Codes
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._durations.histories import Histories, RiskSets
+from surveyfit._engine.models.fit_weights import FitWeights
+from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.likelihood import Likelihood, Mapping, Outcome
 from surveyfit._engine.models.model import Model
 from surveyfit._engine.models.solution import Solution
+from surveyfit._errors import SurveyError
 from surveyfit._formula.layout import Layout
 
 _REMEDY = "A predictor may order the times perfectly: drop it, or merge sparse levels."
@@ -54,8 +57,26 @@ class Accelerated(Likelihood):
 
 
 @dataclass(frozen=True)
-class AcceleratedModel(Model, lazy=("histories",)):
+class DurationModel(Model, lazy=("histories",)):
     histories: Histories
+
+    def fit(
+        self,
+        layout: Layout,
+        group: AnalysisRows,
+        weights: FitWeights | None = None,
+        outcome: Outcome | None = None,
+    ) -> GroupFit:
+        found = super().fit(layout, group, weights, outcome)
+        if found.solution.rank == 0:
+            raise SurveyError(
+                f"No term of {layout.formula.text!r} varies among rows at risk together. Add one."
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class AcceleratedModel(DurationModel, lazy=()):
     likelihood: Accelerated
 
     def outcome(self, group: AnalysisRows) -> Outcome:
@@ -64,8 +85,7 @@ class AcceleratedModel(Model, lazy=("histories",)):
 
 
 @dataclass(frozen=True)
-class CoxModel(Model, lazy=("histories", "baselines")):
-    histories: Histories
+class CoxModel(DurationModel, lazy=("baselines",)):
     baselines: Codes | None
     efron: bool
 

@@ -13,15 +13,13 @@ from surveyfit._data.rows import refuse_rows, take
 from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._durations.histories import Histories
-from surveyfit._durations.models import Accelerated, AcceleratedModel, CoxModel
+from surveyfit._durations.models import Accelerated, AcceleratedModel, CoxModel, DurationModel
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.inference.group_fits import DfMethod, FitOptions, GroupFits
 from surveyfit._engine.inference.margins import Covariates
 from surveyfit._engine.models.families import Prediction
-from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.model import complete_cases, read_formula
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._formula.layout import Layout
 from surveyfit._results.estimates import Estimates
 from surveyfit._types import Column, Rows
 
@@ -118,19 +116,10 @@ def _refuse_zero(time: pl.Series, rows: Rows) -> None:
 
 
 def _fit(
-    model: CoxModel | AcceleratedModel, options: FitOptions, kind: str, facts: dict[str, str]
+    model: DurationModel, options: FitOptions, kind: str, facts: dict[str, str]
 ) -> DurationFit:
     model.histories.check(model.sample.rows)
-
-    def fit(layout: Layout, group: AnalysisRows) -> GroupFit:
-        found = model.fit(layout, group)
-        if found.solution.rank == 0:
-            raise SurveyError(
-                f"No term of {layout.formula.text!r} varies among rows at risk together. Add one."
-            )
-        return found
-
     notes = Notes()
-    fits = GroupFits.solve(model, options, notes, fit)
+    fits = GroupFits.solve(model, options, notes)
     title = f"{kind}: {model.histories.time.name} ~ {model.formula.text.strip()}"
     return DurationFit(fits, fits.coefficients(), title, notes, facts)

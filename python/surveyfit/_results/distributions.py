@@ -38,7 +38,11 @@ def _usable(df: Floats | float) -> Floats:
 
 def t_multiplier(df: Floats | float, confidence: float) -> Floats:
     """How many standard errors a two-sided interval reaches."""
-    distinct, inverse = np.unique(_usable(df), return_inverse=True)
+    usable = _usable(df)
+    # A survival curve has one value for a million rows, which need no sorting.
+    if usable.size and (usable == usable.flat[0]).all():
+        return np.full(usable.shape, two_sided_quantile(1 - confidence, usable.flat[:1])[0])
+    distinct, inverse = np.unique(usable, return_inverse=True)
     return np.asarray(two_sided_quantile(1 - confidence, distinct)[inverse])
 
 

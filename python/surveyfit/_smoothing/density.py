@@ -103,7 +103,7 @@ def density(
 
     adjustment = "" if bias_adjustment is None else f", {bias_adjustment} bias adjustment"
     title = f"Density of {' and '.join(names)} ({kernel} kernel{adjustment})"
-    result = Density(sample, sample.each(estimate, notes), title, "density", notes)
+    result = Density(sample, sample.each(estimate, notes, threaded=True), title, "density", notes)
     return result._with(
         _columns=described, _kernel=named, _inherited_settings={"Kernel": kernel + adjustment}
     )

@@ -72,7 +72,7 @@ def smooth(
     kind = f"{'Twiced local' if twiced else 'Local'} {DEGREE_NAMES[degree]}"
     title = f"{kind} smooth of {y.name} on {x.name} ({kernel} kernel)"
     band_seed = random_seed(seed) if simultaneous else None
-    curves = sample.each(estimate, notes)
+    curves = sample.each(estimate, notes, threaded=True)
     probabilities = _is_a_probability(y, sample.rows, curves)
     return Curves(sample, curves, title, y.name, notes, band_seed, probabilities)._with(
         _kind=f"{kind} smooth", _inherited_settings={"Kernel": kernel}

@@ -11,6 +11,7 @@ use crate::design::{Base, Replicates, Weights};
 use crate::memory::require_room;
 use crate::parallel::{Executor, SEGMENT};
 use crate::simd::Strip;
+use crate::solve::are_expanded;
 use crate::terms::{Basis, Matrix, Terms};
 
 /// Finding and summing the cells costs about a pass, which several passes over fewer must repay.
@@ -46,8 +47,12 @@ impl Cells {
             None | Some(Base::Columns { .. }) => observations / ROWS_PER_CELL,
             Some(_) => (observations / ROWS_PER_CELL).min(MOST_BUILT_WEIGHTS / count.max(1)),
         };
-        let takes_one_pass = count == 0 && outcome.likelihood.shape().traits.quadratic;
-        if observations < FEWEST_ROWS || takes_one_pass {
+        let shape = outcome.likelihood.shape();
+        let takes_one_pass = count == 0 && shape.traits.quadratic;
+        // Summing each replicate's weights would cost more than its expansion does.
+        let width = shape.linear * Basis::identity(terms).kept.len() + shape.constants;
+        let expands = replicates.is_some_and(|all| are_expanded(all, width));
+        if observations < FEWEST_ROWS || takes_one_pass || expands {
             return Ok(None);
         }
         let table = Self::table(terms, outcome, weights, replicates, most, executor)?;

@@ -10,7 +10,7 @@ use super::refit::{PER_PASS, Refitter};
 use super::secant::Iterate;
 use super::{Information, Newton};
 use crate::Result;
-use crate::design::{Base, Weights};
+use crate::design::{Base, Replicates, Weights};
 
 /// Each coefficient costs T a pass, which is about what one replicate costs without it.
 const REPLICATES_PER_COEFFICIENT: usize = 2;
@@ -23,8 +23,17 @@ const SUBSTITUTIONS: usize = 2;
 /// In the linear predictor. A replicate that moves further may be diverging, so it takes real steps.
 const FURTHEST: f64 = 0.1;
 
+/// Whether these are a plain jackknife with more replicates than one pass takes.
+pub fn are_expanded(replicates: &Replicates, width: usize) -> bool {
+    let Base::Jackknife { units, deleted, .. } = &replicates.base else { return false };
+    replicates.adjustments.is_empty()
+        && replicates.count() == deleted.len()
+        && deleted.len() > PER_PASS.max(REPLICATES_PER_COEFFICIENT * width)
+        && (2 * units.count + width) * width * (width + 1) <= MOST_NUMBERS
+}
+
 /// Nearly solved replicates that have kept their rank, the furthest first. There are none unless
-/// this is a plain jackknife of a sum over rows, with more replicates than one pass takes.
+/// they `are_expanded`, and the objective is a sum over rows.
 pub(super) fn expand(refitter: &Refitter, newton: &Newton) -> Result<Vec<Iterate>> {
     let &Refitter { objective, solution, replicates, executor } = refitter;
     let (start, main) = (&solution.coefficients, Weights::Main(&replicates.weights));
@@ -34,11 +43,7 @@ pub(super) fn expand(refitter: &Refitter, newton: &Newton) -> Result<Vec<Iterate
         return Ok(Vec::new());
     };
     let width = start.len();
-    if !replicates.adjustments.is_empty()
-        || replicates.count() != deleted.len()
-        || deleted.len() <= PER_PASS.max(REPLICATES_PER_COEFFICIENT * width)
-        || (2 * units.count + width) * width * (width + 1) > MOST_NUMBERS
-    {
+    if !are_expanded(replicates, width) {
         return Ok(Vec::new());
     }
 
@@ -78,8 +83,11 @@ pub(super) fn expand(refitter: &Refitter, newton: &Newton) -> Result<Vec<Iterate
             }
             step = factor.solve(&corrected.to_vec()).into();
         }
-        let distance =
-            step.iter().zip(&newton.sizes).fold(0.0, |most, (s, size)| (s * size).abs().max(most));
+        let moves = step.iter().zip(&newton.sizes).map(|(step, size)| step * size);
+        // A small, light group hardly moves the typical predictor, but its pivot shows the change.
+        let pivots = factor.pivots.iter().zip(&solution.factor.pivots).zip(&factor.kept);
+        let changes = pivots.filter(|(_, kept)| **kept).map(|((own, full), _)| own / full - 1.0);
+        let distance = moves.chain(changes).map(f64::abs).fold(0.0, f64::max);
         let mut iterate = Iterate::new(replicate, (&step + &aview1(start)).to_vec());
         iterate.length = step.dot(&score).abs().sqrt();
         Ok((iterate.length.is_finite() && (distance < FURTHEST || curved == 0))

@@ -10,6 +10,7 @@ mod steps;
 #[cfg(test)]
 mod tests;
 
+pub use jackknife::are_expanded;
 use ndarray::{Array2, ArrayView2};
 pub use newton::{Newton, Solution};
 pub use refit::{Refits, refit};

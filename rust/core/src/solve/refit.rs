@@ -23,8 +23,9 @@ const TOLERANCE: f64 = 2e-8;
 /// The same for an expansion, whose error a real step measures. A pass for every replicate would
 /// cost ten times the rest, to gain a digit.
 const EXPANSION_TOLERANCE: f64 = 1e-7;
-/// No one coefficient of an expansion errs by more than this share of its own spread.
-const MOST_ERROR: f64 = 1e-6;
+/// No coefficient errs by more than this share of its own spread. The distances above alone
+/// would miss one whose spread is small beside the others'.
+const MOST_ERROR: f64 = 1e-7;
 /// The slowest convergence, as a ratio of successive steps, that beats Newton's method.
 const SLOWEST_RATE: f64 = 0.5;
 /// At the slowest rate, these are enough for the tolerance.
@@ -49,6 +50,41 @@ pub struct Refits {
     pub coefficients: Array2<f64>,
     /// Each direction that a replicate leaves undetermined, with the replicate.
     pub flat_directions: Vec<(usize, Vec<f64>)>,
+}
+
+/// When a replicate is solved.
+struct Limits {
+    /// Of its estimated error, in the metric of the information.
+    error: f64,
+    spreads: Array1<f64>,
+    rounding: f64,
+}
+
+impl Limits {
+    fn hold_for_each_coefficient(&self, iterate: &Iterate) -> bool {
+        let in_spreads = |step: &[f64]| {
+            let shares = step.iter().zip(&self.spreads).map(|(step, spread)| step.abs() / spread);
+            shares.fold(0.0, f64::max)
+        };
+        let last = in_spreads(iterate.last_step());
+        let rate = iterate.earlier_step().map(|earlier| last / in_spreads(earlier));
+        iterate.length <= self.rounding || error_after(last, rate) <= MOST_ERROR
+    }
+}
+
+/// What is left after a step of this length, if steps go on shrinking at this rate.
+fn error_after(length: f64, rate: Option<f64>) -> f64 {
+    length * rate.filter(|&rate| rate < SLOWEST_RATE).map_or(1.0, |rate| rate / (1.0 - rate))
+}
+
+/// Each coefficient's root mean square distance from the full fit.
+fn spreads<'a>(iterates: impl Iterator<Item = &'a Iterate>, start: &[f64]) -> Array1<f64> {
+    let (mut squares, mut count) = (Array1::zeros(start.len()), 0.0_f64);
+    for each in iterates.filter(|each| each.length.is_finite()) {
+        squares += &(&aview1(&each.coefficients) - &aview1(start)).pow2();
+        count += 1.0;
+    }
+    (squares / count.max(1.0)).sqrt()
 }
 
 pub(super) struct Refitter<'a> {
@@ -86,15 +122,15 @@ impl Refitter<'_> {
         Ok(lots?.concat())
     }
 
-    /// Steps until each one's estimated error is below `allowed`, and returns the replicates that
+    /// Steps until each one is within the `limits`, and returns the replicates that
     /// will not get there. Each has taken a step already.
-    fn converge(&self, mut active: Vec<&mut Iterate>, allowed: f64) -> Result<Vec<usize>> {
+    fn converge(&self, mut active: Vec<&mut Iterate>, limits: &Limits) -> Result<Vec<usize>> {
         let mut slow = Vec::new();
         for pass in 0..=MAX_PASSES {
             active.retain(|each| {
                 let contracting = each.rate.is_none_or(|rate| rate < SLOWEST_RATE);
-                let shrinkage = each.rate.filter(|_| contracting).map_or(1.0, |r| r / (1.0 - r));
-                let settled = each.length * shrinkage <= allowed;
+                let settled = error_after(each.length, each.rate) <= limits.error
+                    && limits.hold_for_each_coefficient(each);
                 let goes_on = !settled && contracting && pass < MAX_PASSES;
                 slow.extend((!settled && !goes_on).then_some(each.replicate));
                 goes_on
@@ -167,21 +203,29 @@ impl Refitter<'_> {
         let mean_square = squares.filter(|square| square.is_finite()).sum::<f64>() / count as f64;
         let rounding = ROUNDING * deviance.abs().sqrt();
         let typical = mean_square.sqrt().max(rounding / TOLERANCE);
-        let allowed =
-            if self.objective.traits().exact { rounding / 10.0 } else { TOLERANCE * typical };
+        let limits = Limits {
+            error: if self.objective.traits().exact {
+                rounding / 10.0
+            } else {
+                TOLERANCE * typical
+            },
+            spreads: spreads(others.iter().chain(&expanded), start),
+            rounding,
+        };
 
         // Expansions are checked from the furthest on, until a whole lot needs no correction.
-        let good_enough = typical * EXPANSION_TOLERANCE.min(MOST_ERROR / (width as f64).sqrt());
+        let is_exact = |each: &Iterate| {
+            each.length <= typical * EXPANSION_TOLERANCE && limits.hold_for_each_coefficient(each)
+        };
         let (mut checked, mut are_exact) = (0, false);
         while checked < expanded.len() && !are_exact {
             let lot = checked..expanded.len().min(2 * checked + LANES);
             self.step(expanded[lot.clone()].iter_mut().collect())?;
-            (checked, are_exact) =
-                (lot.end, expanded[lot].iter().all(|each| each.length <= good_enough));
+            (checked, are_exact) = (lot.end, expanded[lot].iter().all(is_exact));
         }
         let moving =
             others.iter_mut().filter(|each| each.length > rounding || each.length.is_nan());
-        let mut alone = self.converge(moving.chain(&mut expanded[..checked]).collect(), allowed)?;
+        let mut alone = self.converge(moving.chain(&mut expanded[..checked]).collect(), &limits)?;
 
         alone.sort_unstable();
         suspects.retain(|replicate| alone.binary_search(replicate).is_err());

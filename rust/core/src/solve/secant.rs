@@ -50,6 +50,14 @@ impl Iterate {
         }
     }
 
+    pub fn last_step(&self) -> &[f64] {
+        self.last.as_ref().map_or(&[], |(step, _)| step)
+    }
+
+    pub fn earlier_step(&self) -> Option<&[f64]> {
+        self.secants.front().map(|secant| &secant.step[..])
+    }
+
     pub fn step(&mut self, score: Vec<f64>, information: &Ldl) {
         let has_stepped = self.last.is_some();
         if let Some((step, mut fall)) = self.last.take() {
