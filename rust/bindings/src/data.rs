@@ -47,7 +47,7 @@ pub fn screen(
 ) -> Record {
     let (complete, infinite) = run(py, |executor| {
         let found = data::screen(&rows.0, &numbers.0, &codes.0, executor)?;
-        Ok((found.complete_rows(&rows.0), found.infinite))
+        Ok((found.complete_rows(&rows.0, executor)?, found.infinite))
     })?;
     record!(py, complete = complete.map(|rows| rows.into_pyarray(py)), infinite = infinite)
 }

@@ -4,7 +4,7 @@ use multiversion::multiversion;
 
 use super::{BLOCK, Codes, Column, Rows};
 use crate::Result;
-use crate::parallel::{Executor, Merge};
+use crate::parallel::{Executor, Merge, SEGMENT};
 
 #[derive(Default)]
 pub struct Screening {
@@ -23,22 +23,35 @@ impl Merge for Screening {
 
 impl Screening {
     /// What is left of the screened `rows`, if any went.
-    pub fn complete_rows(&self, rows: &Rows) -> Option<Vec<u32>> {
+    pub fn complete_rows(&self, rows: &Rows, executor: Executor) -> Result<Option<Vec<u32>>> {
         if self.missing.is_empty() {
-            return None;
+            return Ok(None);
         }
-        // Every row is written, and only a complete one kept, as a branch here cannot be predicted.
-        let (mut complete, mut kept, mut passed) = (vec![0; rows.len()], 0, 0);
-        for block in rows.all_blocks() {
-            block.for_each(|_, row| {
-                let is_missing = self.missing.get(passed) == Some(&(row as u32));
-                complete[kept] = row as u32;
-                (kept, passed) =
-                    (kept + usize::from(!is_missing), passed + usize::from(is_missing));
-            });
+        let mut complete = vec![0; rows.len() - self.missing.len()];
+        let (mut later, mut missing, mut tasks) =
+            (&mut complete[..], &self.missing[..], Vec::new());
+        for start in (0..rows.len()).step_by(SEGMENT) {
+            let segment = start..rows.len().min(start + SEGMENT);
+            let count = missing.partition_point(|&row| row as usize <= rows.get(segment.end - 1));
+            let own = missing.split_off(..count).expect("counted there");
+            let out = later.split_off_mut(..segment.len() - count).expect("room for the rest");
+            tasks.push((segment, own, out));
         }
-        complete.truncate(kept);
-        Some(complete)
+        executor.map(tasks.into_iter(), |(segment, missing, out)| {
+            // Every row is written, and only a complete one kept, as a branch cannot be predicted.
+            let (mut kept, mut passed) = (0, 0);
+            for block in rows.blocks(segment) {
+                block.for_each(|_, row| {
+                    let is_missing = missing.get(passed) == Some(&(row as u32));
+                    if let Some(place) = out.get_mut(kept) {
+                        *place = row as u32;
+                    }
+                    kept += usize::from(!is_missing);
+                    passed += usize::from(is_missing);
+                });
+            }
+        })?;
+        Ok(Some(complete))
     }
 }
 
