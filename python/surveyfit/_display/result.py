@@ -37,7 +37,11 @@ class Result(Frozen, ABC):
         return frozenset()
 
     def _shown(self) -> pl.DataFrame:
-        return self.table()
+        return self._labelled(self.table())
+
+    def _labelled(self, table: pl.DataFrame) -> pl.DataFrame:
+        """One of its tables, with the labels that a reader should see, such as "All"."""
+        return table
 
 
 def nullable(name: str, values: Floats) -> pl.Series:

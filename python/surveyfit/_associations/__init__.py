@@ -1,0 +1,1 @@
+"""Comparisons of groups, and associations between numbers."""

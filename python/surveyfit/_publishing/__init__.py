@@ -1,0 +1,1 @@
+"""A paper's tables, each put together from several analyses."""
