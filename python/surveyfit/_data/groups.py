@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from surveyfit._arguments import as_list
 from surveyfit._data.batches import HoldsLazy, MaybeLazy, summed
@@ -16,7 +17,9 @@ from surveyfit._data.plans import Plan, known
 from surveyfit._data.rows import plan_count
 from surveyfit._data.scanned_frame import Frame
 from surveyfit._errors import SurveyError
-from surveyfit._types import Column, Floats, Integers, Rows
+from surveyfit._types import Column, Floats, Indices, Integers, Rows
+
+T = TypeVar("T", bound=np.generic)
 
 By = Column | Sequence[Column] | None
 
@@ -28,6 +31,10 @@ class Groups(HoldsLazy, lazy=("columns", "codes")):
     """None without `by`, when all rows are one group."""
     meanings: Sequence[str] = ()
     """Of the columns whose names do not say what was computed."""
+    averaged: tuple[int, ...] = ()
+    """The places of the columns that these groups do not tell apart."""
+    of_finest: Indices | None = None
+    """With `averaged`, which of these holds each group of all the columns."""
 
     @staticmethod
     def of(frame: Frame, by: By) -> "Groups":
@@ -94,16 +101,26 @@ class Groups(HoldsLazy, lazy=("columns", "codes")):
 
     def keys(self, groups: Integers, taken: Collection[str] = ()) -> list[pl.Series]:
         """The `by` values of some groups, renamed where the result has a column of that name."""
-        if self.codes is None:
-            return []
         keys, used = [], {*taken, *self.names}
-        for column in self.columns:
+        for place, column in enumerate(self.columns):
             name = column.name
             while name in (taken if name == column.name else used):
                 name += "_by"
             used.add(name)
-            keys.append(column.gather(self.codes.examples[groups]).alias(name))
+            if self.codes is None or place in self.averaged:
+                keys.append(pl.Series(name, dtype=column.dtype).extend_constant(None, len(groups)))
+            else:
+                keys.append(column.gather(self.codes.examples[groups]).alias(name))
         return keys
+
+    def summed(self, finest: NDArray[T], axis: int = 0) -> NDArray[T]:
+        """From sums in the groups of all the columns, to sums in these."""
+        if self.of_finest is None:
+            return finest
+        by_group = np.moveaxis(finest, axis, 0)
+        sums = np.zeros((self.count, *by_group.shape[1:]), finest.dtype)
+        np.add.at(sums, self.of_finest, by_group)
+        return np.moveaxis(sums, 0, axis)
 
 
 UNGROUPED = Groups((), None)

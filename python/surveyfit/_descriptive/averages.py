@@ -2,6 +2,7 @@
 
 import operator
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import polars as pl
@@ -41,7 +42,7 @@ class Averages(Summary):
         # The spread of zeros and ones, and of nothing else between them.
         shares = np.abs(spreads - p * (1 - p)) <= _SAME_SPREAD * spreads + rounding
         if (constant := shares & (spreads == 0)).any():
-            pairs = zip(by_variable, bounded.result(), strict=True)
+            pairs = zip(by_variable, cycle(bounded.result()))
             within = tabulation.arrange([np.full(s.shape, each) for s, each in pairs])
             shares &= ~constant | (within == 1)
         estimation = replace(tabulation.estimation, probabilities=shares)

@@ -1,6 +1,7 @@
 """Totals, means, ratios and variances."""
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 import polars as pl
@@ -10,11 +11,12 @@ from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import Plan, all_of
 from surveyfit._descriptive.averages import Averages, plan_within_0_and_1
+from surveyfit._descriptive.standardizing import Standard, Standardize, as_standardized, mean_of
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.statistics.estimate import estimate, tabulate
 from surveyfit._engine.statistics.summary import Summary
-from surveyfit._engine.statistics.sums import Sums, find_sums, plan_totals
+from surveyfit._engine.statistics.sums import Sums, find_sums
 from surveyfit._engine.statistics.totals import Influence, OfTotals, Ratio, Total, divide
 from surveyfit._engine.statistics.variables import Variables, read_numbers, variable_labels
 from surveyfit._errors import listing
@@ -24,44 +26,88 @@ from surveyfit._types import Column, Floats, Integers
 _ROUNDING = 1e-14
 
 
-def total(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
+def total(design: BaseDesign, y: Variables, *, by: By = None, overall: bool = False) -> Summary:
     """Estimate population totals.
 
     Args:
         design: The sample, or a domain of it.
         y: A numeric or Boolean column, or a list of them. Each uses all its own rows.
         by: Columns whose combinations are the groups.
+        overall: Add rows for every subset of the `by` columns. A column that is averaged over is
+            null there, and prints as "All".
     """
     sample = AnalysisRows.of(design)
     columns = read_numbers(sample, y)
     totals = [Total(column.name, [Measure("value", column)]) for column in columns]
-    found = estimate(sample, totals, by=by, labels=variable_labels(y, columns))
+    found = estimate(sample, totals, by=by, labels=variable_labels(y, columns), overall=overall)
     return Averages(found, _title("Total", columns))._with(_kind="Total")
 
 
-def mean(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
-    """Estimate population means, with design effects. The arguments are those of `total`."""
+def mean(
+    design: BaseDesign,
+    y: Variables,
+    *,
+    by: By = None,
+    overall: bool = False,
+    standardize: Standardize = None,
+) -> Summary:
+    """Estimate population means, with design effects.
+
+    `standardize` gives a standard population's count in each level of a factor. A group's estimate
+    is then the average of its means in those levels. The other arguments are those of `total`.
+
+    Example:
+        >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight", psu="psu")
+        >>> older = design.with_columns(older=pl.col("age") >= 50)
+        >>> standard = {"older": {False: 0.6, True: 0.4}}
+        >>> adjusted = sf.mean(older, "bmi", by="sex", overall=True, standardize=standard)
+    """
     sample = AnalysisRows.of(design)
-    columns = read_numbers(sample, y)
+    columns, standard = read_numbers(sample, y), Standard.read(sample, standardize)
     # The two halves of `estimate`, so that the spreads about the means share its second pass.
-    means = find_sums(sample, [Ratio(c.name, [Measure("value", c)]) for c in columns], by)
-    spreads = all_of(map(_plan_spread, means, columns))
+    statistics = [mean_of(c.name, Measure("value", c), standard) for c in columns]
+    means = find_sums(sample, statistics, by, overall)
+    spreads = all_of(map(_plan_spread, means, cycle(columns)))
     bounded = all_of(map(plan_within_0_and_1, columns))
     found = tabulate(means, variable_labels(y, columns), alongside=[spreads, bounded])
+    found = as_standardized(found, means, standard)
     return Averages.of_means(found, _title("Mean", columns), spreads.result(), bounded)
 
 
-def variance(design: BaseDesign, y: Variables, *, by: By = None) -> Summary:
+def variance(design: BaseDesign, y: Variables, *, by: By = None, overall: bool = False) -> Summary:
     """Estimate population variances, with the factor n/(n-1). Arguments are those of `total`."""
+    return _spread("Variance", Variance, design, y, by, overall)
+
+
+def standard_deviation(
+    design: BaseDesign, y: Variables, *, by: By = None, overall: bool = False
+) -> Summary:
+    """Estimate population standard deviations: the roots of `variance`, with its arguments.
+
+    Example:
+        >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight", psu="psu")
+        >>> spread = sf.standard_deviation(design, "bmi", by="sex")
+    """
+    return _spread("Standard deviation", StandardDeviation, design, y, by, overall)
+
+
+def _spread(
+    kind: str, statistic: "type[Variance]", design: BaseDesign, y: Variables, by: By, overall: bool
+) -> Summary:
     sample = AnalysisRows.of(design)
     columns = read_numbers(sample, y)
-    variances = [Variance(column) for column in columns]
-    found = estimate(sample, variances, by=by, labels=variable_labels(y, columns))
-    return Summary(found, _title("Variance", columns))._with(_kind="Variance")
+    statistics = [statistic(column) for column in columns]
+    found = estimate(sample, statistics, by=by, labels=variable_labels(y, columns), overall=overall)
+    return Summary(found, _title(kind, columns))._with(_kind=kind)
 
 
 def ratio(
-    design: BaseDesign, numerator: Variables, denominator: Column, *, by: By = None
+    design: BaseDesign,
+    numerator: Variables,
+    denominator: Column,
+    *,
+    by: By = None,
+    overall: bool = False,
 ) -> Summary:
     """Estimate ratios of totals, on the rows where both are known.
 
@@ -70,11 +116,13 @@ def ratio(
         numerator: A column, or a list of them.
         denominator: One column.
         by: Columns whose combinations are the groups.
+        overall: As for `total`.
     """
     sample = AnalysisRows.of(design)
     columns, below = read_numbers(sample, numerator), sample.numbers(denominator, "the denominator")
     ratios = [Ratio(c.name, [Measure("value", c)], Measure("value", below)) for c in columns]
-    found = estimate(sample, ratios, by=by, labels=variable_labels(numerator, columns))
+    labels = variable_labels(numerator, columns)
+    found = estimate(sample, ratios, by=by, labels=labels, overall=overall)
     return Averages(found, f"{_title('Ratio', columns)} to {below.name}")._with(_kind="Ratio")
 
 
@@ -99,16 +147,29 @@ class Variance(OfTotals):
         return Influence.of_ratios(self.measures[1:], totals[:, 1:], factors)
 
 
+class StandardDeviation(Variance):
+    def value(self, totals: Floats, sizes: Integers) -> Floats:
+        variances = super().value(totals, sizes)
+        return np.sqrt(np.where(variances < 0, np.nan, variances))
+
+    def influence(self, totals: Floats, sizes: Integers) -> Influence:
+        """That of the variance, over twice the root."""
+        factors = divide(divide(sizes, sizes - 1), 2 * self.value(totals, sizes))[:, 0]
+        return Influence.of_ratios(self.measures[1:], totals[:, 1:], factors)
+
+
 def _plan_spread(means: Sums, y: MaybeLazy[pl.Series]) -> Plan[Floats]:
-    """The weighted mean squared deviation in each group."""
+    """The mean squared deviation in each group, weighted and standardised as its mean is."""
 
     def spread(squares: Floats) -> Floats:
-        found = divide(squares, means.totals[:, -1:])
+        totals = means.totals.copy()
+        totals[:, ::2] = squares
+        found = means.value(totals)
         # A constant has only the rounding error of its mean as a spread.
         return np.where(found > (_ROUNDING * means.estimates) ** 2, found, 0.0)
 
-    squares = Measure("squared_deviation", y, np.nan_to_num(means.estimates[:, 0]))
-    return Plan(spread, plan_totals(means.sample, [squares]))
+    centres = np.repeat(np.nan_to_num(means.estimates[:, 0]), means.totals.shape[1] // 2)
+    return Plan(spread, means.plan_sum([Measure("squared_deviation", y, centres)]))
 
 
 def _title(what: str, columns: Sequence[MaybeLazy[pl.Series]]) -> str:

@@ -12,6 +12,7 @@ from surveyfit._arguments import one_of
 from surveyfit._data.batches import plain
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import Measure
+from surveyfit._data.overall import Groupings
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.concentration import ROUNDING
@@ -44,6 +45,7 @@ def quantile(
     by: By = None,
     rule: Rule = "lower",
     interval: QuantileInterval = "woodruff",
+    overall: bool = False,
 ) -> "Quantiles":
     """Estimate quantiles.
 
@@ -58,6 +60,7 @@ def quantile(
         interval: "woodruff" inverts an interval for the share around the quantile asked for.
             "observed_share" centres it on the share at or below the estimate, as R does, and
             undercovers on heaped data.
+        overall: As for `total`.
     """
     one_of("rule", rule, get_args(Rule))
     one_of("interval", interval, get_args(QuantileInterval))
@@ -66,41 +69,46 @@ def quantile(
     columns, groups = read_numbers(sample, y), Groups.of(sample.data, by)
     count = groups.count * len(wanted) * len(columns)
     require_room([count, NUMBERS_PER_ESTIMATE], f"A table of {count:,} quantiles")
-    asked = np.tile(wanted, (groups.count, 1))
-    distributions, shares = [], []
-    for column in columns:
-        own = with_known(replace(sample, groups=groups), [Measure("value", column)])
-        distributions.append(
-            _core.distributions(column, sample.weights, plain(own.rows), groups.codes)
-        )
-        estimates = _core.invert_distributions(distributions[-1], asked, rule)
-        below = [Measure("at_most", column, limits.copy()) for limits in estimates.T]
-        shares.append(Sums.plan(own, Ratio(column.name, below)).result())
+    samples = [with_known(replace(sample, groups=groups), [Measure("value", c)]) for c in columns]
+    distributions, asked, shares = [], [], []
+    for grouping in Groupings.of(groups, overall).each:
+        for column, own in zip(columns, samples, strict=True):
+            distributions.append(
+                _core.distributions(column, sample.weights, plain(own.rows), grouping.codes)
+            )
+            asked.append(np.tile(wanted, (grouping.count, 1)))
+            estimates = _core.invert_distributions(distributions[-1], asked[-1], rule)
+            below = [Measure("at_most", column, limits.copy()) for limits in estimates.T]
+            shares.append(
+                Sums.plan(replace(own, groups=grouping), Ratio(column.name, below)).result()
+            )
 
     names = [column.name for column in columns]
     keys = variable_labels(y, columns, len(wanted))
     keys.append(pl.Series("quantile", np.tile(wanted, len(columns))))
     tabulation = tabulate(shares, keys)
-    inverse = _Inverse(distributions, asked.shape, tabulation.order, rule)
-    return Quantiles(
-        tabulation, inverse, tabulation.arrange([asked] * len(columns)), interval, listing(names)
+    inverse = _Inverse(
+        distributions, [len(each) for each in asked], len(wanted), tabulation.order, rule
     )
+    return Quantiles(tabulation, inverse, tabulation.arrange(asked), interval, listing(names))
 
 
 @dataclass(frozen=True)
 class _Inverse:
     distributions: "list[_core.Distributions]"
-    shape: tuple[int, ...]
-    """Groups by quantiles."""
+    groups: list[int]
+    """How many each has."""
+    quantiles: int
     order: Integers
     rule: Rule
 
     def __call__(self, shares: Floats) -> Floats:
         """The value at which each row's distribution function reaches its share."""
-        grids = np.full((len(self.distributions), *self.shape), np.nan)
+        grids = np.full((sum(self.groups), self.quantiles), np.nan)
         grids.ravel()[self.order] = shares
-        pairs = zip(self.distributions, grids, strict=True)
-        return np.take([_core.invert_distributions(*pair, self.rule) for pair in pairs], self.order)
+        pairs = zip(self.distributions, np.split(grids, np.cumsum(self.groups)[:-1]), strict=True)
+        values = np.vstack([_core.invert_distributions(*pair, self.rule) for pair in pairs])
+        return values.take(self.order)
 
 
 class Quantiles(Summary):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surveyfit import _core
-from surveyfit._data.batches import HoldsLazy, MaybeLazy, map_batches, plain
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, lazy_columns, map_batches, plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.frames import all_rows
 from surveyfit._data.plans import Plan, all_of
@@ -15,7 +15,7 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._design.concentration import effective_psus, moved_together
 from surveyfit._design.coverage import plan_coverage
 from surveyfit._design.lonely import CoveredStrata
-from surveyfit._types import Flags, Floats, Integers, Rows
+from surveyfit._types import Flags, Floats, Indices, Integers, Rows
 
 Part = tuple[MaybeLazy[Rows], Codes | None]
 """One domain, or one for each code."""
@@ -131,19 +131,30 @@ class Domains(HoldsLazy, lazy=("parts", "design")):
     def union(self, involved: Sequence[Flags]) -> "Domains":
         """For each set of estimates, one domain with all their rows."""
         merged: dict[bytes, MaybeLazy[Rows]] = {}
-        keys = []
-        for flags in involved:
-            wanted = np.unique(self.index[flags])
-            keys.append(wanted.tobytes())
-            if keys[-1] not in merged:
-                merged[keys[-1]] = self._rows_of(wanted)
+        sets = [np.unique(self.index[flags]) for flags in involved]
+        # Many small unions, such as every pair of states, need not each look at all the rows.
+        are_many = len(sets) > len(self.units) and not lazy_columns(self.parts)
+        members = self._members() if are_many else None
+        for wanted in sets:
+            if (key := wanted.tobytes()) not in merged:
+                merged[key] = self._rows_of(wanted) if members is None else _joined(members, wanted)
         domains = Domains.of(self.design, [(rows, None) for rows in merged.values()])
-        return domains.take([list(merged).index(key) for key in keys])
+        places = {key: place for place, key in enumerate(merged)}
+        return domains.take([places[wanted.tobytes()] for wanted in sets])
+
+    def _members(self) -> list[Indices]:
+        split = ([rows] if groups is None else groups.split(rows) for rows, groups in self.parts)
+        return [row_numbers(plain(rows)) for each in split for rows in each]
 
     def _rows_of(self, domains: Integers) -> MaybeLazy[Rows]:
         wanted = np.zeros(len(self.units), bool)
         wanted[domains] = True
         return map_batches(_rows_in, self.parts, wanted, all_rows(self.design._data))
+
+
+def _joined(members: Sequence[Indices], wanted: Integers) -> Indices:
+    rows = np.sort(np.concatenate([np.empty(0, np.uint32), *(members[each] for each in wanted)]))
+    return rows[np.diff(rows, prepend=-1) > 0]
 
 
 def _rows_in(parts: Sequence[tuple[Rows, Codes | None]], wanted: Flags, height: int) -> Rows:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from surveyfit import _kernels
 from surveyfit._data.batches import Scores
 from surveyfit._data.groups import Groups
+from surveyfit._data.overall import Groupings
 from surveyfit._data.plans import Plan, known
 from surveyfit._design.domains import Domains
 from surveyfit._design.replicates import Replicates
@@ -120,14 +121,15 @@ def uncertainty_of_totals(
 
 
 def stack(
-    groups: Groups, by_group: dict[int, GroupEstimates], taken: Collection[str] = ()
+    groups: Groups | Groupings, by_group: dict[int, GroupEstimates], taken: Collection[str] = ()
 ) -> Estimation:
     """`taken` are the table's columns, other than the labels and those of all estimates."""
     blocks = list(by_group.values())
     sizes = [len(block.estimates) for block in blocks]
     labels = [pl.concat(each) for each in zip(*(block.labels for block in blocks), strict=True)]
     taken = (*taken, *ESTIMATE_COLUMNS, *(label.name for label in labels))
-    keys = [*groups.keys(np.repeat(list(by_group), sizes), taken), *labels]
+    keys = groups.keys(np.repeat(list(by_group), sizes), taken)
+    by, keys = [key.name for key in keys], [*keys, *labels]
     estimates = np.concatenate([block.estimates for block in blocks])
     domains = Domains.joined(
         [b.domain.repeated(size) for b, size in zip(blocks, sizes, strict=True)]
@@ -163,7 +165,7 @@ def stack(
     if any(block.effective_psus is not None for block in blocks):
         own = (np.inf if b.effective_psus is None else b.effective_psus for b in blocks)
         psus = for_each_estimate(blocks, own)
-    return Estimation(keys, estimates, uncertainty, domains, df, unmeasured, psus)
+    return Estimation(keys, estimates, uncertainty, domains, df, unmeasured, psus, by=by)
 
 
 def _block_diagonal(*matrices: Floats) -> Floats:

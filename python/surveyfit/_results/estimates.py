@@ -1,27 +1,30 @@
 """Estimates with their standard errors: the result of most analyses."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import numpy as np
 import polars as pl
 
-from surveyfit._arguments import probability
+from surveyfit._arguments import as_list, one_of, probability, whole_number
 from surveyfit._data.coding import describe_rows
+from surveyfit._data.overall import with_all
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Uncertainty, standard_errors
 from surveyfit._display.charts import draw_estimates
 from surveyfit._display.result import Result, nullable, read_only
 from surveyfit._display.summaries import Heading
-from surveyfit._errors import Notes, listing
+from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._memory import require_room
-from surveyfit._results.contrasts import read_contrast
+from surveyfit._results.comparisons import Adjustment, Compared, Comparison, adjusted, differences
+from surveyfit._results.contrasts import Contrast, Given, read_contrast, read_null
 from surveyfit._results.distributions import t_multiplier, t_p_value
-from surveyfit._results.thin import is_near_an_end, logit_limits, too_few_psus
+from surveyfit._results.tests import TestResult, Tests, wald_test
+from surveyfit._results.thin import is_near_an_end, log_limits, logit_limits, too_few_psus
 from surveyfit._types import Flags, Floats, Integers
 
 if TYPE_CHECKING:
@@ -37,8 +40,15 @@ FEW_PSUS = (
 )
 # Relative to its estimate, an error that is only the rounding of a zero.
 _NO_ERROR = 1e-12
+# Beyond this, the last coefficient of a polynomial is mostly rounding.
+_HIGHEST_DEGREE = 10
 # The facts that say how an analysis was done, and not what it found in the data.
-_SETTINGS = ("Design", "Weighting", "Variance", "Covariates", "Baseline strata")
+_SETTINGS = ("Design", "Weighting", "Variance", "Covariates", "Baseline strata", "Standardised")
+# Labels of different quantities, and not of the levels of one.
+_UNLIKE_LABELS = ("term", "variable", "quantile")
+
+Extra = Literal["margin_of_error", "cv"]
+WaldMethod = Literal["adjusted_wald", "wald"]
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,8 @@ class Estimation:
     """Estimates whose limits must stay within 0 and 1."""
     constant: Flags | bool = False
     """Rows that depend on no estimate, such as a contrast's reference."""
+    by: Sequence[str] = ()
+    """The keys that are groups. A null in one stands for all its groups."""
 
     def psus(self) -> Floats:
         if self.effective_psus is not None:
@@ -75,6 +87,15 @@ def exponentiated(table: pl.DataFrame) -> pl.DataFrame:
     return ratios.with_columns(pl.col("std_error") * pl.col("estimate"))
 
 
+def _with_extras(table: pl.DataFrame, wanted: Sequence[str], critical: Floats) -> pl.DataFrame:
+    errors, sizes = table["std_error"].to_numpy(), np.abs(table["estimate"].to_numpy())
+    extras = {
+        "margin_of_error": critical * errors,
+        "cv": errors / np.where(sizes > 0, sizes, np.nan),
+    }
+    return table.with_columns(nullable(name, extras[name]) for name in dict.fromkeys(wanted))
+
+
 class Estimates(Result):
     """A table of estimates, their covariance, and contrasts between them.
 
@@ -85,6 +106,13 @@ class Estimates(Result):
     """Whether the table tests each estimate against zero."""
     _coefficients: Floats = np.empty(0)
     """Those of a linear contrast."""
+    _null: Floats | float = 0.0
+    """What the table tests each estimate against."""
+    _adjustment: tuple[Adjustment, Integers] | None = None
+    """Of the p-values, with each row's family."""
+    _compared: str | None = None
+    """The label column that `pairwise` and `trend` run along, if not the usual one."""
+    _logarithmic = False
     _kind: str | None = None
     """What was estimated, without the variables, whose names may differ between imputations.
     By default the class says."""
@@ -111,66 +139,258 @@ class Estimates(Result):
         self._report_gaps(notes)
         self._heading = Heading(title, facts, tuple(notes))
 
-    def table(self, *, confidence: float = 0.95) -> pl.DataFrame:
-        """A row for each estimate, with its interval. What could not be estimated is null."""
-        low, high = self._limits(probability("confidence", confidence))
+    def table(
+        self,
+        *,
+        confidence: float = 0.95,
+        normal: bool = False,
+        extra: Extra | Sequence[Extra] = (),
+        exponentiate: bool = False,
+    ) -> pl.DataFrame:
+        """A row for each estimate, with its interval. What could not be estimated is null.
+
+        Args:
+            confidence: Of the limits and the margin of error.
+            normal: Take limits and p-values from the normal distribution, and not from Student's.
+            extra: Further columns: "margin_of_error", which is the critical value times the
+                standard error, and "cv".
+            exponentiate: Give ratios, from estimates on a log or logit scale. Standard errors
+                follow by the delta method, and tests stay the same.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(500, strata=5), weights="weight")
+            >>> result = sf.mean(design, "income")
+            >>> as_census = result.table(confidence=0.9, normal=True, extra=["margin_of_error"])
+        """
+        wanted = [one_of("extra", each, get_args(Extra)) for each in as_list(extra)]
+        if exponentiate and not self._is_logarithmic():
+            raise SurveyError(
+                f"exponentiate is for a log or logit scale, and {self._heading.title!r} is on "
+                "neither. For ratios of groups, use .pairwise(ratio=True)."
+            )
+        df = np.where(np.isnan(self._df), np.nan, np.inf) if normal else self._df
+        low, high = self._with(_df=df)._limits(probability("confidence", confidence))
         columns = {"estimate": self._estimates, "std_error": self._errors}
         if self._tests_zero:
-            statistic = self._estimates / np.where(self._errors > 0, self._errors, np.nan)
-            p_value = t_p_value(statistic, self._df)
+            statistic = self._statistics(
+                self._estimates, np.where(self._errors > 0, self._errors, np.nan)
+            )
+            p_value = t_p_value(statistic, df)
+            if self._adjustment is not None:
+                p_value = adjusted(p_value, *self._adjustment)
             columns |= {"statistic": statistic, "df": self._df, "p_value": p_value}
         columns |= {"df": self._df, "conf_low": low, "conf_high": high}
         figures = [nullable(name, values) for name, values in columns.items()]
-        return pl.DataFrame([*self._keys, *figures, *self._extra_columns()])
+        table = pl.DataFrame([*self._keys, *figures, *self._extra_columns()])
+        table = exponentiated(table) if exponentiate else table
+        return _with_extras(table, wanted, t_multiplier(df, confidence)) if wanted else table
 
     @property
     def vcov(self) -> Floats:
         """The covariance of all the table's rows, in its order; NaN where its errors are null."""
         return read_only(self._covariance)
 
-    def contrast(
-        self, contrast: Sequence[Any] | Mapping[Any, float] | Callable[[Floats], Any] | Floats
-    ) -> "Estimates":
-        """Combine the estimates, and test the combination against zero.
+    def contrast(self, contrast: Given, *, null: float | Sequence[float] = 0.0) -> "Estimates":
+        """Combine the estimates, and test each combination against `null`.
 
         Args:
             contrast: Coefficients in row order, or a matrix with a row for each contrast; a
                 mapping from row label to coefficient, where a label is a tuple if the table has
                 several label columns; or a smooth function of the array of estimates, which is
-                linearised, or recomputed in each replicate.
+                linearised, or recomputed in each replicate. A mapping from names to those gives a
+                row for each name.
+            null: One number, or one for each contrast.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(500, strata=5), weights="weight")
+            >>> means = sf.mean(design, "income", by="sex")
+            >>> both = means.contrast({"gap": [-1, 1], "ratio": lambda m: m[1] / m[0]}, null=[0, 1])
         """
-        read = read_contrast(contrast, self._keys, self._estimates, self._errors)
-        estimates, involved = read.function(self._estimates), read.jacobian != 0
+        read = self._read(contrast)
+        nulls = read_null(null, len(read.jacobian))
+        result = self._derived(Contrasts, read, read.keys(), "Contrast", Notes(), nulls)
+        # Only its author knows what scale a function is on.
+        return result._with(_logarithmic=self._is_logarithmic() or not read.is_linear)
+
+    def pairwise(
+        self, *, ratio: bool = False, reference: Any = None, adjust: Adjustment | None = None
+    ) -> "Estimates":
+        """Compare each two groups of the last `by` column, within the other labels.
+
+        A margin compares its levels, and so does a proportion without groups.
+
+        Args:
+            ratio: Estimate second over first, with limits and a test against 1 on the log scale.
+                Otherwise it is second minus first.
+            reference: Compare only this label, as the first, with each other. It may be "All".
+            adjust: "bonferroni" or "holm", for the p-values that share their other labels.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(500, strata=5), weights="weight")
+            >>> gaps = sf.mean(design, "income", by="region").pairwise(adjust="holm")
+        """
+        found = self._along().pairs(bool(ratio), reference, self._estimates)
+        result = self._comparison(
+            Ratios if ratio else Contrasts, found, "Ratios" if ratio else "Differences", Notes()
+        )
+        if adjust is None:
+            return result
+        one_of("adjust", adjust, get_args(Adjustment))
+        fact = {"P-values": f"adjusted by {adjust.capitalize()}'s method; the limits are not"}
+        heading = replace(result._heading, facts=result._heading.facts | fact)
+        return result._with(_adjustment=(adjust, found.families), _heading=heading)
+
+    def trend(
+        self, *, degree: int = 1, scores: Sequence[float] | Mapping[Any, float] | None = None
+    ) -> "Estimates":
+        """The least-squares slope of the estimates that `pairwise` would compare, on their scores.
+
+        Args:
+            degree: Each power up to this gets a row: the last coefficient of its own polynomial.
+            scores: One for each label. By default the labels if numeric, and otherwise 1, 2, 3.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(500, strata=5), weights="weight")
+            >>> slope = sf.mean(design, "income", by="educ").trend()
+        """
         notes = Notes()
+        found = self._along().trends(
+            whole_number("degree", degree, 1, _HIGHEST_DEGREE), scores, notes
+        )
+        return self._comparison(Contrasts, found, "Trend", notes)
+
+    def wald_test(
+        self,
+        contrast: Given | Literal["equal"],
+        *,
+        null: float | Sequence[float] = 0.0,
+        method: WaldMethod = "adjusted_wald",
+    ) -> Tests:
+        """Test that several contrasts all equal `null`. Those that repeat earlier ones are dropped.
+
+        Args:
+            contrast: What `contrast` takes, a list of mappings, or "equal" for all the rows but
+                those of `overall=True`.
+            null: One number, or one for each contrast.
+            method: "adjusted_wald" or "wald", as for a fit's `test`.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(500, strata=5), weights="weight")
+            >>> test = sf.mean(design, "income", by="region").wald_test("equal")
+        """
+        one_of("method", method, get_args(WaldMethod))
+        if isinstance(contrast, str):
+            one_of("contrast", contrast, ["equal"])
+            read = Contrast.linear(differences(self._is_a_group()))
+        else:
+            read = self._read(contrast)
+        nulls, kept = read_null(null, len(read.jacobian)), read.independent()
+        read.require_consistent(nulls, kept)
+        outcome = self._joint_test(read.only(kept), nulls[kept], method)
+        title = f"{'Wald' if method == 'wald' else 'Adjusted Wald'} test of: {self._heading.title}"
+        return Tests([outcome], [], title, self._heading.sample_facts())
+
+    def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
+        """Draw each estimate with its interval, and return the Axes."""
+        return self._draw(self._labelled(self.table(confidence=confidence)), confidence, ax)
+
+    def _labelled(self, table: pl.DataFrame) -> pl.DataFrame:
+        return with_all(table, self._estimation.by)
+
+    def _is_logarithmic(self) -> bool:
+        """Whether the estimates are logs of ratios, or logits."""
+        return self._logarithmic
+
+    def _statistics(self, estimates: Floats, errors: Floats) -> Floats:
+        return (estimates - self._null) / errors
+
+    def _read(self, contrast: Any) -> Contrast:
+        return read_contrast(contrast, self._labelled(self._keys), self._estimates, self._errors)
+
+    def _is_a_group(self) -> Flags:
+        is_group = np.ones(len(self._estimates), bool)
+        for name in self._estimation.by:
+            is_group &= self._keys[name].is_not_null().to_numpy()
+        return is_group
+
+    def _along(self) -> Compared:
+        by = self._estimation.by
+        names = by or [name for name in self._keys.columns if name not in _UNLIKE_LABELS]
+        if (name := self._compared or next(reversed(names), None)) is None:
+            raise SurveyError("This result has no groups to compare. Give by=, or use .contrast.")
+        return Compared(
+            self._keys[name], pl.DataFrame([k for k in self._keys if k.name != name]), name in by
+        )
+
+    def _comparison(
+        self, result: "type[Contrasts]", found: Comparison, kind: str, notes: Notes
+    ) -> "Estimates":
+        along = self._along()
+        by = [name for name in self._estimation.by if name in along.others.columns]
+        by += ["first"] if along.is_by else []
+        return self._derived(
+            result, found.contrast, found.keys, f"{kind} along {along.column.name}", notes, by=by
+        )._with(_logarithmic=self._is_logarithmic() and found.contrast.is_linear)
+
+    def _derived(
+        self,
+        result: "type[Contrasts]",
+        read: Contrast,
+        keys: Sequence[pl.Series],
+        kind: str,
+        notes: Notes,
+        null: Floats | float = 0.0,
+        by: Sequence[str] = (),
+    ) -> "Estimates":
+        estimates, involved = read.function(self._estimates), read.jacobian != 0
         if np.isnan(estimates).any():
             notes.warn(
                 "The contrast is undefined, or uses an estimate that is null, so it is null."
             )
-        own = self._estimation.domains
-        domains = own.union([each if each.any() else involved.any(axis=0) for each in involved])
-        # Whatever the estimates lose to the model's rank, their contrast loses too.
-        lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)
+        domains, df = self._behind(involved)
         estimation = Estimation(
-            [pl.Series("contrast", np.arange(len(estimates)))] if len(estimates) > 1 else [],
+            keys,
             estimates,
             self._estimation.uncertainty.transformed(read.function, read.jacobian),
             domains,
-            df=domains.degrees_of_freedom() - np.nan_to_num(lost),
+            df=df,
             unmeasured=(involved & np.isnan(self._errors)).any(axis=1),
             effective_psus=self._psus_behind(read.jacobian),
             constant=~involved.any(axis=1),
+            by=[name for name in by if name in (key.name for key in keys)],
         )
         self._report_contrast(notes, involved.any(axis=0))
         facts = self._heading.sample_facts()
-        title = f"Contrast from: {self._heading.title}"
-        result = Contrasts(estimation, title, facts, notes)._from(self, "Contrast")
-        if not callable(contrast):
-            result._coefficients = read.jacobian.copy()
-        return result
+        if np.any(null):
+            facts |= {"Null": listing(f"{each:g}" for each in np.ravel(null))}
+        found = result(estimation, f"{kind} from: {self._heading.title}", facts, notes)
+        coefficients = read.jacobian.copy() if read.is_linear else np.empty(0)
+        return found._from(self, kind)._with(_null=null, _coefficients=coefficients)
 
-    def plot(self, *, ax: "Axes | None" = None, confidence: float = 0.95) -> "Axes":
-        """Draw each estimate with its interval, and return the Axes."""
-        return self._draw(self.table(confidence=confidence), confidence, ax)
+    def _behind(self, involved: Flags) -> tuple[Domains, Floats]:
+        """The rows behind each of some sets of the estimates, and their degrees of freedom."""
+        own = self._estimation.domains
+        domains = own.union(
+            list(np.where(involved.any(axis=1)[:, None], involved, involved.any(axis=0)))
+        )
+        # Whatever the estimates lose to the model's rank, their contrast loses too.
+        lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)
+        return domains, domains.degrees_of_freedom() - np.nan_to_num(lost)
+
+    def _joint_test(self, read: Contrast, null: Floats, method: WaldMethod) -> TestResult:
+        """Of contrasts that are independent."""
+        involved, notes = (read.jacobian != 0).any(axis=0), Notes()
+        [df] = self._behind(involved[None, :])[1]
+        covariance = self._estimation.uncertainty.transformed(
+            read.function, read.jacobian
+        ).covariance()
+        gaps = np.where(
+            np.isnan(self._errors[involved]).any(), np.nan, read.function(self._estimates) - null
+        )
+        outcome = wald_test(gaps, covariance, float(df), method == "adjusted_wald")
+        self._report_contrast(notes, involved)
+        is_thin = too_few_psus(self._psus_behind(read.jacobian), np.full(len(null), df)).any()
+        return outcome.with_few_psus("the contrasts") if is_thin else outcome
 
     def _draw(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes":
         return draw_estimates(table, self._keys.columns, self._heading.title, confidence, ax)
@@ -245,7 +465,9 @@ class Estimates(Result):
         return is_near_an_end(p, errors, margins)
 
     def _row_names(self) -> list[str]:
-        return [f"({name})" for name in describe_rows(self._keys)] or ["the estimate"]
+        return [f"({name})" for name in describe_rows(self._labelled(self._keys))] or [
+            "the estimate"
+        ]
 
     def _report(self, notes: Notes, rows: Flags, message: str) -> None:
         """Warn about some rows, if there are any. The message has `{}` for their names."""
@@ -256,7 +478,10 @@ class Estimates(Result):
         if self._keys.width == 0:
             return "the estimate"
         more = f" and {len(rows) - 4:,} more" if len(rows) > 4 else ""
-        return listing(f"({name})" for name in describe_rows(self._keys[rows[:4]])) + more
+        return (
+            listing(f"({name})" for name in describe_rows(self._labelled(self._keys[rows[:4]])))
+            + more
+        )
 
     def _unmoved(self, suspects: Flags) -> Flags:
         return self._estimation.domains.unmoved(suspects)
@@ -305,3 +530,21 @@ class TestedEstimates(Estimates):
 
 class Contrasts(TestedEstimates):
     """Combinations of another result's estimates."""
+
+
+class Ratios(Contrasts):
+    """Ratios of another result's estimates, with limits and tests on the log scale."""
+
+    def _statistics(self, estimates: Floats, errors: Floats) -> Floats:
+        return estimates * np.log(np.where(estimates > 0, estimates, np.nan)) / errors
+
+    def _around(self, estimates: Floats, errors: Floats, margins: Floats) -> tuple[Floats, Floats]:
+        return log_limits(estimates, margins)
+
+    def _report_gaps(self, notes: Notes) -> None:
+        super()._report_gaps(notes)
+        self._report(
+            notes,
+            self._estimates <= 0,
+            "The ratio for {} is not positive, so it has no limits or test. Compare differences.",
+        )

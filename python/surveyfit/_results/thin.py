@@ -33,6 +33,13 @@ def logit_limits(p: Floats, margins: Floats) -> Floats:
         return expit(logit(p) + np.array([[-1], [1]]) * margins / (p * (1 - p)))
 
 
+def log_limits(estimates: Floats, margins: Floats) -> tuple[Floats, Floats]:
+    """The same on the log scale, for positive estimates."""
+    with np.errstate(over="ignore"):
+        factors = np.exp(margins / np.where(estimates > 0, estimates, np.nan))
+    return estimates / factors, estimates * factors
+
+
 def is_near_an_end(p: Floats, errors: Floats, margins: Floats) -> Flags:
     """Probabilities with too few effective events for a symmetric interval, or no room for it."""
     room = np.minimum(p, 1 - p)

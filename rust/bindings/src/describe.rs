@@ -17,7 +17,7 @@ from_names!(Measure: object.kind {
     "levels" => Measure::Levels(field(object, "values")?),
 });
 
-from_fields!(Centring { denominator, ratios, scales });
+from_fields!(Centring { denominator, ratios, scales, merged });
 from_fields!(Distributions { values, shares, starts });
 from_names!(Rule: name {
     "lower" => Rule::Lower,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import polars as pl
 
 from surveyfit._data.batches import LazyColumn, Scores
 from surveyfit._data.groups import By
-from surveyfit._data.plans import Plan, all_of, share_pass
+from surveyfit._data.overall import Groupings
+from surveyfit._data.plans import Plan, all_of, known, share_pass
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.concentration import from_replicates, plan_effective_psus
 from surveyfit._design.domains import Domains
@@ -25,7 +26,7 @@ from surveyfit._design.variance import (
     sandwich,
 )
 from surveyfit._engine.statistics.summary import OWN_COLUMNS, Tabulation
-from surveyfit._engine.statistics.sums import Sums, find_sums
+from surveyfit._engine.statistics.sums import Sums, find_sums, plan_in_replicates
 from surveyfit._engine.statistics.totals import OfTotals, divide
 from surveyfit._engine.statistics.weighted import OfRows, estimate_each_group
 from surveyfit._engine.uncertainty import plan_uncertainty
@@ -41,16 +42,19 @@ def estimate(
     *,
     by: By = None,
     labels: Sequence[pl.Series] = (),
+    overall: bool = False,
     whole_covariance: bool = False,
 ) -> Tabulation:
     """Estimate in every group, on any design. Several statistics of totals share their passes.
 
-    The last two arguments are for statistics of totals: see `tabulate`.
+    `labels` and `whole_covariance` are for statistics of totals: see `tabulate`.
     """
     if isinstance(statistic, OfRows):
-        return estimate_each_group(sample.loaded, statistic, by)
+        return estimate_each_group(sample.loaded, statistic, by, overall)
     statistics = [statistic] if isinstance(statistic, OfTotals) else statistic
-    return tabulate(find_sums(sample, statistics, by), labels, whole_covariance=whole_covariance)
+    return tabulate(
+        find_sums(sample, statistics, by, overall), labels, whole_covariance=whole_covariance
+    )
 
 
 def tabulate(
@@ -59,37 +63,47 @@ def tabulate(
     *,
     alongside: Collection[Plan[Any]] = (),
     whole_covariance: bool = False,
+    in_replicates: Plan[list[Floats]] | None = None,
 ) -> Tabulation:
     """The second pass, which the plans `alongside` share.
 
     Rows are by group, then by statistic, then by level or quantile. `labels` have a row for each
     of a group's rows. `whole_covariance` finds it now, and not only if it is asked for.
+    `in_replicates` are the sums' replicate totals, if the caller needs them too.
     """
     sample, groups = sums[0].sample, sums[0].sample.groups
+    finest = [each for each in sums if not each.sample.groups.averaged]
+    groupings = Groupings([each.sample.groups for each in sums[:: len(finest)]])
     sizes = np.concatenate([each.sizes for each in sums])
-    widths = [each.estimates.shape[1] for each in sums]
-    # Until they are put in order, the estimates are by statistic and then by group.
-    domain_of_estimate = np.repeat(np.arange(len(sizes)), np.repeat(widths, groups.count))
+    widths = [each.estimates.shape[1] for each in finest]
+    group_counts = [len(each.sizes) for each in sums]
+    # Until they are put in order, the estimates are by grouping, statistic and then group.
+    every_width = np.repeat(widths * len(groupings.each), group_counts)
+    domain_of_estimate = np.repeat(np.arange(len(sizes)), every_width)
     flat = np.concatenate([each.estimates.ravel() for each in sums])
     flat[sizes[domain_of_estimate] == 0] = np.nan
 
-    present = groups.plan_present(AnalysisRows.of(sample.design).rows)
-    order = Plan(partial(_table_order, widths, groups.count), present)
+    present = Plan(groupings.in_order, groups.plan_present(AnalysisRows.of(sample.design).rows))
+    order = Plan(partial(_table_order, widths, groupings), present)
     estimates = Plan(lambda order: flat[order], order)
-    by_group = Domains.plan(sample.design, [(each.sample.rows, groups.codes) for each in sums])
+    by_group = Domains.plan(
+        sample.design, [(each.sample.rows, each.sample.groups.codes) for each in sums]
+    )
     every_domain = Plan(lambda found: found.take(domain_of_estimate), by_group)
+    if in_replicates is None:
+        in_replicates = plan_in_replicates(sums) if sample.replicates else known([])
     uncertainty = plan_uncertainty(
         estimates,
         sample.replicates,
         linearised=lambda: _plan_linearised(sums, every_domain, order, whole_covariance),
-        replicated=lambda _: _plan_replicated(sums, order),
+        replicated=lambda _: _plan_replicated(sums, in_replicates, order),
     )
-    counts = all_of(each.sample.plan_counts() for each in sums)
-    is_linear = np.repeat([each.statistic.is_linear for each in sums], groups.count)
-    shared_psus = None if is_linear.all() else _plan_effective_psus(sums)
+    counts = all_of(each.sample.plan_counts() for each in finest)
+    is_linear = np.repeat([each.statistic.is_linear for each in sums], group_counts)
+    shared_psus = None if is_linear.all() else _plan_effective_psus(sums, in_replicates)
     share_pass(counts, by_group, uncertainty, *filter(None, [shared_psus]), *alongside)
 
-    names = [each.statistic.name for each in sums]
+    names = [each.statistic.name for each in finest]
     if not sizes.any():
         sample.require_some(listing([*names, *groups.names]))
     rows = ". ".join(f"{name}: {n}" for name, n in zip(names, counts.result(), strict=True))
@@ -103,7 +117,8 @@ def tabulate(
         psus = shared_psus.result()[domains.index] if shared_psus else domains.effective_psus(sizes)
         psus[exempt] = np.inf
     taken = (*OWN_COLUMNS, *(label.name for label in labels))
-    keys = groups.keys(np.repeat(present.result(), sum(widths)), taken)
+    keys = groupings.keys(np.repeat(present.result(), sum(widths)), taken)
+    by = [key.name for key in keys]
     keys += [each.gather(np.tile(np.arange(sum(widths)), len(present.result()))) for each in labels]
     estimation = Estimation(
         keys,
@@ -112,21 +127,29 @@ def tabulate(
         domains,
         unmeasured=unmeasured,
         effective_psus=psus,
+        by=by,
     )
     return Tabulation(estimation, sizes[domains.index], facts, order.result(), counts.result())
 
 
-def _table_order(widths: list[int], groups: int, present: Integers) -> Integers:
-    places = np.split(np.arange(groups * sum(widths)), groups * np.cumsum(widths)[:-1])
-    return np.hstack([each.reshape(groups, -1)[present] for each in places]).ravel()
+def _table_order(widths: list[int], groupings: Groupings, present: Integers) -> Integers:
+    by_group = []
+    for groups, start in zip(groupings.each, groupings.starts, strict=False):
+        places = sum(widths) * start + np.arange(groups.count * sum(widths))
+        by_statistic = np.split(places, groups.count * np.cumsum(widths)[:-1])
+        by_group.append(np.hstack([each.reshape(groups.count, -1) for each in by_statistic]))
+    return np.vstack(by_group)[present].ravel()
 
 
-def _plan_replicated(sums: Sequence[Sums], order: Plan[Integers]) -> Plan[Floats]:
-    def arranged(order: Integers, by_statistic: list[Floats]) -> Floats:
+def _plan_replicated(
+    sums: Sequence[Sums], totals: Plan[list[Floats]], order: Plan[Integers]
+) -> Plan[Floats]:
+    def arranged(order: Integers, totals: list[Floats]) -> Floats:
+        by_statistic = map(Sums.value, sums, totals)
         flat = [each.reshape(len(each), math.prod(each.shape[1:])) for each in by_statistic]
         return np.hstack(flat)[:, order]
 
-    return Plan(arranged, order, all_of(Plan(each.value, each.in_replicates) for each in sums))
+    return Plan(arranged, order, totals)
 
 
 def _plan_linearised(
@@ -175,6 +198,10 @@ class _Scores:
     """Of each row of the table."""
 
     def covariance(self) -> Floats:
+        return self._covariance
+
+    @cached_property
+    def _covariance(self) -> Floats:
         covariance = covariance_of_totals(_score_blocks(self.sums), self.domains)
         return covariance[np.ix_(self.columns, self.columns)]
 
@@ -187,17 +214,18 @@ class _Scores:
         return covariance_of_totals(score_blocks, self.domains.union(list(by_column != 0)))
 
 
-def _plan_effective_psus(sums: Sequence[Sums]) -> Plan[Floats] | None:
+def _plan_effective_psus(
+    sums: Sequence[Sums], in_replicates: Plan[list[Floats]]
+) -> Plan[Floats] | None:
     """For each domain, if they come free with this pass. In memory a sample of rows is quicker."""
     sample = sums[0].sample
     supplied = None if sample.knows_psus else sample.replicates
     if supplied and all(each.statistic.ends_with_size for each in sums):
-        totals = all_of(each.in_replicates for each in sums)
-        return Plan(partial(_psus_from_sizes, supplied), totals)
+        return Plan(partial(_psus_from_sizes, supplied), in_replicates)
     if not isinstance(sample.rows, LazyColumn):
         return None
-    codes = sample.groups.codes
-    planned = (plan_effective_psus(sample.design, each.sample.rows, codes) for each in sums)
+    samples = (each.sample for each in sums)
+    planned = (plan_effective_psus(own.design, own.rows, own.groups.codes) for own in samples)
     return Plan(np.concatenate, all_of(planned))
 
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from surveyfit._design.base import RowCounts
 from surveyfit._display.result import nullable
@@ -12,6 +14,8 @@ from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates, Estimation
 from surveyfit._types import Floats, Integers
+
+T = TypeVar("T", bound=np.generic)
 
 OWN_COLUMNS = (*ESTIMATE_COLUMNS, "n", "cv", "design_effect", "effective_n", "reliability")
 
@@ -27,8 +31,10 @@ class Tabulation:
     counts: Sequence[RowCounts]
     """For each statistic."""
     notes: Notes = field(default_factory=Notes)
+    gap: str = "The denominator of {} is zero, or there is a single row, so the estimate is null."
+    """Why an estimate is null although it has rows."""
 
-    def arrange(self, by_statistic: Sequence[Floats]) -> Floats:
+    def arrange(self, by_statistic: Sequence[NDArray[T]]) -> NDArray[T]:
         """Arrays shaped like the statistics' estimates, in the table's order."""
         return np.concatenate([each.ravel() for each in by_statistic])[self.order]
 
@@ -38,17 +44,13 @@ class Summary(Estimates):
 
     def __init__(self, tabulation: Tabulation, title: str, spreads: Floats | None = None) -> None:
         """`spreads` are weighted mean squared deviations, which give design effects."""
-        self._sizes, self._spreads = tabulation.sizes, spreads
+        self._sizes, self._spreads, self._gap = tabulation.sizes, spreads, tabulation.gap
         super().__init__(tabulation.estimation, title, tabulation.facts, tabulation.notes)
 
     def _report_gaps(self, notes: Notes) -> None:
         empty = self._sizes == 0
         self._report(notes, empty, "Every row of {} has a missing value, so the estimate is null.")
-        self._report(
-            notes,
-            np.isnan(self._estimates) & ~empty,
-            "The denominator of {} is zero, or there is a single row, so the estimate is null.",
-        )
+        self._report(notes, np.isnan(self._estimates) & ~empty, self._gap)
         super()._report_gaps(notes)
 
     def _extra_columns(self) -> list[pl.Series]:

@@ -4,23 +4,26 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from surveyfit import _core
 from surveyfit._arguments import as_list
-from surveyfit._data.batches import LazyColumn, Scores, map_batches
+from surveyfit._data.batches import LazyColumn, Scores, map_batches, plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.groups import By, Groups
 from surveyfit._data.measures import ONE, Measure
+from surveyfit._data.overall import Groupings
 from surveyfit._data.plans import Plan, all_of, known, share_pass, summing
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._design.variance import side_by_side
 from surveyfit._engine.statistics.totals import Centring, Influence, OfTotals, divide
 from surveyfit._errors import SurveyError, listing
 from surveyfit._memory import require_room
-from surveyfit._types import Floats, Integers, Rows
+from surveyfit._types import Floats, Indices, Integers, Rows
 
 # Its totals, domain, labels and columns in the table.
 NUMBERS_PER_ESTIMATE = 24
@@ -38,11 +41,13 @@ class Sums:
     """By group and measure."""
     sizes: Integers
     """Each group's number of weighted rows."""
+    finest: "Sums | None" = None
+    """Of smaller groups, whose totals add up to these."""
 
     @staticmethod
     def plan(sample: AnalysisRows, statistic: OfTotals) -> "Plan[Sums]":
         """On rows that are complete already."""
-        totals = plan_totals(sample, statistic.measures)
+        totals = plan_totals(sample, statistic.measures, statistic.strata)
         sizes = sample.groups.plan_tally(sample.weighted)
         return Plan(partial(Sums, sample, statistic), totals, sizes)
 
@@ -61,26 +66,63 @@ class Sums:
     def scores(self) -> list[tuple[Scores, int]]:
         """The parts of the influence values, each with its first column."""
         return [
-            (_scores(self.sample, measures, centring), start)
+            (_scores(self.sample, measures, self.statistic.strata, centring), start)
             for measures, centring, start in self.influence.parts
         ]
 
-    @cached_property
-    def in_replicates(self) -> Plan[Floats]:
-        """The totals by replicate, group and measure."""
-        replicates = self.sample.replicates
-        assert replicates is not None
-        flat = replicates.plan_totals([_scores(self.sample, self.statistic.measures)])
-        return Plan(lambda flat: flat.reshape(replicates.count, *self.totals.shape), flat)
+    def terms(self) -> Scores:
+        """What each row adds to the totals."""
+        return _scores(self.sample, self.statistic.measures, self.statistic.strata)
+
+    def plan_with_squared_weights(self) -> Plan[Floats]:
+        sample, measures = self.sample, self.statistic.measures
+        squares = map_batches(np.square, sample.weights)
+        terms = map_batches(
+            _core.group_scores, sample.groups.codes, measures, None, sample.rows, squares
+        )
+        return Plan(
+            lambda flat: flat.reshape(self.totals.shape), summing(_core.cell_totals, [terms])
+        )
+
+    def plan_sum(self, measures: Sequence[Measure]) -> Plan[Floats]:
+        """Other totals, on the same rows and in the same groups."""
+        return plan_totals(self.sample, measures, self.statistic.strata)
 
 
-def find_sums(sample: AnalysisRows, statistics: Sequence[OfTotals], by: By = None) -> list[Sums]:
-    """Each on its own complete rows. Without `by`, the groups are the sample's.
+def plan_in_replicates(sums: Sequence[Sums]) -> Plan[list[Floats]]:
+    """Each one's totals by replicate, group and measure, from one reading of the weights."""
+    replicates = sums[0].sample.replicates
+    assert replicates is not None
+    summed = [each for each in sums if each.finest is None]
+    terms = side_by_side([each.terms() for each in summed])
+
+    def apart(flat: Floats) -> list[Floats]:
+        parts = np.split(flat, [each.end for each in terms[:-1]], axis=1)
+        found = {
+            id(each): part.reshape(replicates.count, *each.totals.shape)
+            for each, part in zip(summed, parts, strict=True)
+        }
+        return [
+            each.sample.groups.summed(found[id(each.finest)], axis=1)
+            if each.finest
+            else found[id(each)]
+            for each in sums
+        ]
+
+    return Plan(apart, replicates.plan_totals(terms))
+
+
+def find_sums(
+    sample: AnalysisRows, statistics: Sequence[OfTotals], by: By = None, overall: bool = False
+) -> list[Sums]:
+    """Each on its own complete rows. Without `by`, the groups are the sample's. With `overall`,
+    all the statistics follow again for each coarser grouping.
 
     It takes one pass, and one more if any statistic has deviations from its groups' means.
     """
     firsts = [_means_needed(each) or each.measures for each in statistics]
-    if as_list(by) and isinstance(sample.rows, LazyColumn) and all(map(_need_no_groups, firsts)):
+    are_small = all(map(_need_no_groups, firsts)) and all(s.strata is None for s in statistics)
+    if as_list(by) and isinstance(sample.rows, LazyColumn) and are_small:
         wanted = [(each.measures, first) for each, first in zip(statistics, firsts, strict=True)]
         arguments = sample.rows, sample.weighted, sample.weights, wanted
         groups, found = Groups.with_sums(sample.data, by, _sums_of_batch, *arguments)
@@ -90,33 +132,69 @@ def find_sums(sample: AnalysisRows, statistics: Sequence[OfTotals], by: By = Non
         sizes = [part[:, -1].astype(np.int64) for part in parts]
     else:
         grouped = replace(sample, groups=Groups.of(sample.data, by)) if as_list(by) else sample
-        samples = [with_known(grouped, each.measures) for each in statistics]
-        planned_totals = all_of(map(plan_totals, samples, firsts))
+        samples = [with_known(grouped, each.measures, each.strata) for each in statistics]
+        strata = [each.strata for each in statistics]
+        planned_totals = all_of(map(plan_totals, samples, firsts, strata))
         planned_sizes = all_of(each.groups.plan_tally(each.weighted) for each in samples)
         share_pass(planned_totals, planned_sizes)
         totals, sizes = planned_totals.result(), planned_sizes.result()
-    return all_of(map(_plan_centred, samples, statistics, totals, sizes)).result()
+    every = all_of(
+        _plan_centred(replace(own, groups=groups), each, groups.summed(first), groups.summed(size))
+        if groups.averaged
+        else _plan_centred(own, each, first, size)
+        for groups in Groupings.of(samples[0].groups, overall).each
+        for own, each, first, size in zip(samples, statistics, totals, sizes, strict=True)
+    ).result()
+    finest = every[: len(statistics)]
+    coarser = zip(every[len(statistics) :], cycle(finest))
+    # A statistic that was centred on each group's own mean is a copy, with totals of its own.
+    return finest + [
+        replace(own, finest=fine) if own.statistic is fine.statistic else own
+        for own, fine in coarser
+    ]
 
 
-def with_known(sample: AnalysisRows, measures: Sequence[Measure]) -> AnalysisRows:
+def with_known(
+    sample: AnalysisRows, measures: Sequence[Measure], strata: Codes | None = None
+) -> AnalysisRows:
     """The rows on which the measures and the groups are known. There may be none."""
-    rows = map_batches(_known_rows, sample.rows, measures, sample.groups.coded)
+    rows = map_batches(_known_rows, sample.rows, measures, sample.groups.coded + as_list(strata))
     return replace(sample, rows=rows)
 
 
-def plan_totals(sample: AnalysisRows, measures: Sequence[Measure]) -> Plan[Floats]:
+def plan_totals(
+    sample: AnalysisRows, measures: Sequence[Measure], strata: Codes | None = None
+) -> Plan[Floats]:
     """By group and measure."""
-    scores = _scores(sample, measures)
+    scores = _scores(sample, measures, strata)
     require_room([scores.end, NUMBERS_PER_ESTIMATE], f"A table of {scores.end:,} estimates")
     flat = summing(_core.cell_totals, [scores])
     return Plan(lambda flat: _checked(measures, flat.reshape(sample.groups.count, -1)), flat)
 
 
 def _scores(
-    sample: AnalysisRows, measures: Sequence[Measure], centring: Centring | None = None
+    sample: AnalysisRows,
+    measures: Sequence[Measure],
+    strata: Codes | None,
+    centring: Centring | None = None,
 ) -> Scores:
-    codes = sample.groups.codes
+    codes = crossed(sample.groups.codes, strata)
     return map_batches(_core.group_scores, codes, measures, centring, sample.rows, sample.weights)
+
+
+def crossed(outer: Codes | None, inner: Codes | None) -> Codes | None:
+    """Every combination, whether or not it occurs. A row that lacks either gets some valid code."""
+    if outer is None or inner is None:
+        return outer or inner
+    count = outer.count * inner.count
+    require_room([count, NUMBERS_PER_ESTIMATE], f"A table of {count:,} cells")
+    return Codes(map_batches(_crossed_values, outer, inner), count, outer.examples[:0])
+
+
+def _crossed_values(outer: Codes, inner: Codes) -> Indices:
+    cells = plain(outer.values) * np.uint32(inner.count)
+    cells += plain(inner.values)
+    return np.minimum(cells, np.uint32(outer.count * inner.count - 1), out=cells)
 
 
 def _checked(measures: Sequence[Measure], totals: Floats) -> Floats:

@@ -38,6 +38,8 @@ class Centring(HoldsLazy, lazy=("denominator",)):
     denominator: Measure
     ratios: Floats
     scales: Floats
+    merged: int = 1
+    """So many groups in a row then share their columns."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class OfTotals(ABC):
 
     is_linear = False
     """Totals have a valid variance however few PSUs they come from. Other statistics do not."""
+    strata: Codes | None = None
+    """If set, each group has its totals for one of these after another, and they must be known."""
 
     def __init__(self, name: str, measures: Sequence[Measure]) -> None:
         """`name` is for messages. A deviation without parameters is from its group's mean, which

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
@@ -12,6 +12,7 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._data.coding import Categories, describe_rows
 from surveyfit._data.groups import By
+from surveyfit._data.overall import Groupings
 from surveyfit._data.rows import count_rows, indexer, take
 from surveyfit._data.terms import KernelMatrix, KernelTerms
 from surveyfit._design.analysis_rows import LoadedRows
@@ -60,12 +61,14 @@ class OfRows:
     """Whether the table will have tests, whose columns' names the groups must then avoid."""
 
 
-def estimate_each_group(sample: LoadedRows, of_rows: OfRows, by: By) -> Tabulation:
+def estimate_each_group(
+    sample: LoadedRows, of_rows: OfRows, by: By, overall: bool = False
+) -> Tabulation:
     variables = [c if c.dtype.is_numeric() else Categories.of(c) for c in of_rows.columns]
     sample, notes = sample.complete(variables, by), Notes()
-    frame, influences = pl.DataFrame(list(of_rows.columns)), _Influences(sample.weights)
+    frame, groupings = pl.DataFrame(list(of_rows.columns)), Groupings.of(sample.groups, overall)
 
-    def estimate(own: LoadedRows) -> GroupEstimates:
+    def estimate(influences: "_Influences", own: LoadedRows) -> GroupEstimates:
         rows = own.rows
         statistic = of_rows.statistic_on(frame if isinstance(rows, int) else frame[rows])
         weights = take(sample.weights, rows)
@@ -84,9 +87,14 @@ def estimate_each_group(sample: LoadedRows, of_rows: OfRows, by: By) -> Tabulati
         labels = statistic.labels()
         return GroupEstimates(labels, value, own.domain, uncertainty, linearise, unmeasured)
 
-    found = sample.each(estimate, notes)
-    blocks = with_null_groups(found)
-    estimation = stack(sample.groups, blocks, TEST_COLUMNS if of_rows.is_tested else ())
+    found: dict[int, GroupEstimates | None] = {}
+    for groups, start in zip(groupings.each, groupings.starts.tolist(), strict=False):
+        in_groups = partial(estimate, _Influences(sample.weights))
+        own = replace(sample, groups=groups).each(in_groups, notes)
+        found |= {start + group: each for group, each in own.items()}
+    present = groupings.in_order(np.array([g for g in found if g < sample.groups.count]))
+    blocks = with_null_groups({group: found[group] for group in present.tolist()})
+    estimation = stack(groupings, blocks, TEST_COLUMNS if of_rows.is_tested else ())
     undefined = np.concatenate(
         [np.isnan(each.estimates) & (found[g] is not None) for g, each in blocks.items()]
     )
@@ -94,7 +102,8 @@ def estimate_each_group(sample: LoadedRows, of_rows: OfRows, by: By) -> Tabulati
         keys = pl.DataFrame(list(estimation.keys))
         names = describe_rows(keys.filter(undefined)) if keys.width else []
         notes.warn(f"The value is not finite, so it is null: {listing(names) or of_rows.name}.")
-    sizes = sample.groups.plan_tally(sample.weighted).result()[list(blocks)]
+    finest = sample.groups.plan_tally(sample.weighted).result()
+    sizes = np.concatenate([groups.summed(finest) for groups in groupings.each])[present]
     sizes = np.repeat(sizes, [len(each.estimates) for each in blocks.values()])
     order = np.arange(len(sizes))
     return Tabulation(estimation, sizes, sample.facts(), order, [sample.counts], notes)

@@ -24,6 +24,8 @@ pub struct Centring {
     pub ratios: ScalarBuffer<f64>,
     /// For each group.
     pub scales: ScalarBuffer<f64>,
+    /// So many groups in a row then share their columns, as the strata of a standardised mean do.
+    pub merged: usize,
 }
 
 /// The measures side by side, for each group in turn.
@@ -109,7 +111,8 @@ impl GroupScores {
 
 impl Scores for GroupScores {
     fn width(&self) -> usize {
-        self.groups.as_ref().map_or(1, |groups| groups.count) * self.per_group()
+        let merged = self.centring.as_ref().map_or(1, |centring| centring.merged);
+        self.groups.as_ref().map_or(1, |groups| groups.count) / merged * self.per_group()
     }
 
     fn entries_per_row(&self) -> usize {
@@ -132,6 +135,12 @@ impl Scores for GroupScores {
                 for (value, ((&group, &column), x)) in slot.values.iter_mut().zip(rows) {
                     *value =
                         scales[group as usize] * (*value - ratios[(column - offset) as usize] * x);
+                }
+                if centring.merged > 1 {
+                    let (merged, stride) = (centring.merged as u32, self.per_group() as u32);
+                    for (column, group) in slot.columns.iter_mut().zip(groups) {
+                        *column -= (group - group / merged) * stride;
+                    }
                 }
             }
         })
