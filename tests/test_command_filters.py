@@ -11,7 +11,7 @@ from fuzzing import examples
 from hypothesis import given
 from hypothesis import strategies as st
 from surveyfit._cli.main import main
-from surveyfit._cli.sql import Sql
+from surveyfit._data.sql.expression import Sql
 
 FRAME = pl.DataFrame(
     {

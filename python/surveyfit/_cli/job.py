@@ -19,7 +19,7 @@ from surveyfit._errors import SurveyError
 
 # Formulas, SQL, TOML, models and presets are imported by the jobs that use them, to start sooner.
 if TYPE_CHECKING:
-    from surveyfit._cli.sql import Sql
+    from surveyfit._data.sql.expression import Sql
 
 JOB_FORMAT = 1
 MOST_JOB_BYTES = 1 << 20
@@ -60,7 +60,7 @@ def _few(what: str, entries: list[Any]) -> list[Any]:
 
 
 def _sql(text: Any) -> "Sql":
-    from surveyfit._cli.sql import Sql
+    from surveyfit._data.sql.expression import Sql
 
     return Sql.of(text)
 

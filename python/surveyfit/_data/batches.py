@@ -84,6 +84,10 @@ class Source(ABC):
     def run(self, task: Task, rows: Indices | None = None) -> Iterator[Any]:
         """The task's result for each batch in order; if possible, only for those with `rows`."""
 
+    def variable_labels(self) -> dict[str, str]:
+        """What the files say that each column is."""
+        return {}
+
     def load(self, columns: frozenset[str]) -> pl.DataFrame:
         if not columns:
             return pl.DataFrame(height=self.height)

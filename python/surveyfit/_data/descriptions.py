@@ -37,7 +37,7 @@ class _NoNotationError(Exception):
     pass
 
 
-def describe(expression: pl.Expr) -> str | None:
+def describe(expression: pl.Expr, most: int = _MOST_CHARACTERS) -> str | None:
     """None if its name says it all: it is a column, or the user has named it."""
     meta = expression.meta
     name = meta.output_name(raise_if_undetermined=False)
@@ -49,7 +49,7 @@ def describe(expression: pl.Expr) -> str | None:
     text = as_formula(expression) or _tidied(printed)
     if text == name:
         return None
-    return text if len(text) <= _MOST_CHARACTERS else f"{text[: _MOST_CHARACTERS - 3]}..."
+    return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
 def as_formula(expression: pl.Expr) -> str | None:

@@ -1,6 +1,7 @@
 """pandas frames and Arrow tables as Polars frames, with their meaning kept."""
 
 import sys
+import zlib
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from importlib.util import find_spec
@@ -16,6 +17,8 @@ from surveyfit._errors import SurveyError, listing
 Orders = dict[str, list[str]]
 """The categories of unordered columns that list them out of sorted order."""
 
+# So many evenly spaced labels tell an index from a sorted or shuffled copy, at no cost by row.
+_MARKED_LABELS = 1024
 # What pandas, Arrow and Polars raise for values that they cannot hold.
 _UNCONVERTIBLE = (
     TypeError,
@@ -51,6 +54,14 @@ def from_pandas(data: Any) -> tuple[pl.DataFrame, Orders]:
         if columns[-1].dtype == pl.Categorical:
             orders[str(name)] = list(column.dtype.categories)
     return _assembled(columns, len(data)), _unsorted(orders)
+
+
+def index_mark(index: Any) -> int | None:
+    """A checksum by which a pandas index is known again. None for 0, 1, 2 and so on."""
+    step = len(index) // _MARKED_LABELS + 1
+    labels = index[::step].tolist()
+    is_default = all(isinstance(label, int) and label == k * step for k, label in enumerate(labels))
+    return None if is_default else zlib.crc32(repr(labels).encode())
 
 
 def from_arrow(data: Any) -> tuple[pl.DataFrame, Orders]:

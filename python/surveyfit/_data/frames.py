@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, NoReturn, overload
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn, TypeVar, overload
 
 import numpy as np
 import polars as pl
@@ -12,10 +12,12 @@ import polars as pl
 from surveyfit._arguments import as_list
 from surveyfit._data.batches import AnySeries, LazyColumn, MaybeLazy, Source, by_batch, map_batches
 from surveyfit._data.descriptions import describe
-from surveyfit._data.foreign import Orders, from_arrow, from_pandas
+from surveyfit._data.foreign import Orders, from_arrow, from_pandas, index_mark
 from surveyfit._data.scanned_frame import Frame, LoadedFrame, ScannedFrame
 from surveyfit._errors import SurveyError, nearest, polars_errors
 from surveyfit._types import Column
+
+AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 MOST_ROWS = 2**32 - 2
 # Copying these takes about a millisecond. Larger frames are read where they lie.
@@ -23,10 +25,41 @@ _MOST_CELLS_COPIED = 500_000
 _DECIMAL_CODE = r"^0[0-9]+\.|\.[0-9]*0$"
 
 
+@dataclass(frozen=True)
+class Annotations:
+    """What a frame's origin says of it, and no Polars type can hold."""
+
+    orders: Orders = field(default_factory=dict)
+    variable_labels: dict[str, str] = field(default_factory=dict)
+    index_mark: int | None = None
+
+    def after_replacing(self, names: Collection[str]) -> "Annotations":
+        """A column that is replaced may no longer be what its label says."""
+        kept = {name: text for name, text in self.variable_labels.items() if name not in names}
+        return replace(self, variable_labels=kept)
+
+
+def annotations(data: Any) -> Annotations:
+    """Polars drops them from any frame that it derives."""
+    if isinstance(data, Source):
+        return Annotations(variable_labels=data.variable_labels())
+    own = vars(data).get("_annotations") if isinstance(data, Frame) else None
+    return own or Annotations()
+
+
+def annotated(frame: AnyFrame, known: Annotations) -> AnyFrame:
+    vars(frame)["_annotations"] = known
+    return frame
+
+
+def load_annotated(source: Source) -> pl.DataFrame:
+    return annotated(source.load_all(), annotations(source))
+
+
 def as_frame(data: Any) -> Frame:
     frame: Frame
     pandas = sys.modules.get("pandas")
-    orders = listed_orders(data)
+    known = annotations(data)
     with polars_errors("The data could not be loaded"):
         if isinstance(data, pl.DataFrame):
             frame = _detached(data)
@@ -36,10 +69,10 @@ def as_frame(data: Any) -> Frame:
             frame = _detached(data.collect())
         elif pandas is not None and isinstance(data, pandas.DataFrame):
             frame, orders = from_pandas(data)
-            frame = _detached(frame)
+            frame, known = _detached(frame), Annotations(orders, index_mark=index_mark(data.index))
         elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pl.Series):
             frame, orders = from_arrow(data)
-            frame = _detached(frame)
+            frame, known = _detached(frame), Annotations(orders)
         else:
             raise SurveyError(
                 f"The data is a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, "
@@ -47,14 +80,7 @@ def as_frame(data: Any) -> Frame:
             )
     if not 0 < frame.height <= MOST_ROWS:
         raise SurveyError(f"The data has {frame.height:,} rows; it needs 1 to {MOST_ROWS:,}.")
-    if orders:
-        vars(frame)["_listed_orders"] = orders
-    return frame
-
-
-def listed_orders(frame: Any) -> Orders:
-    """Those of the pandas frame that `as_frame` made it from. No Polars type can hold them."""
-    return vars(frame).get("_listed_orders", {}) if isinstance(frame, pl.DataFrame) else {}
+    return annotated(frame, known)
 
 
 def _detached(frame: pl.DataFrame) -> pl.DataFrame:
@@ -98,6 +124,12 @@ def narrowed(frame: Frame, names: Collection[str]) -> Frame:
     if isinstance(frame, ScannedFrame):
         return replace(frame, series={name: frame.series[name] for name in kept})
     return pick(frame, kept) if kept else pl.DataFrame(height=frame.height)
+
+
+def output_names(frame: Frame, *expressions: Any, **named: Any) -> list[str]:
+    """The columns that `with_columns` would add or replace."""
+    typed = frame.empty if isinstance(frame, ScannedFrame) else frame
+    return typed.lazy().select(*expressions, **named).collect_schema().names()
 
 
 def pick(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:

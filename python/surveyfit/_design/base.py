@@ -2,8 +2,8 @@
 
 import html
 from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import polars as pl
@@ -11,15 +11,20 @@ import polars as pl
 from surveyfit import _core
 from surveyfit._arguments import as_list, number
 from surveyfit._data.batches import HoldsLazy, MaybeLazy, in_memory, map_batches, plain
+from surveyfit._data.conditions import read_condition
 from surveyfit._data.foreign import Orders
 from surveyfit._data.frames import (
+    Annotations,
     all_rows,
+    annotated,
+    annotations,
     columns_behind,
-    evaluate,
     expression_errors,
-    listed_orders,
     narrowed,
+    on_demand,
+    output_names,
     own_copy,
+    subset,
 )
 from surveyfit._data.plans import Plan, known, summing
 from surveyfit._data.rows import in_all_rows, indexer, plan_count, rows_where, take
@@ -32,10 +37,14 @@ from surveyfit._design.stages import Stage
 from surveyfit._design.steps import WeightingStep
 from surveyfit._design.weights import MainWeights, summarise_weights
 from surveyfit._display.result import Table
+from surveyfit._display.summaries import DesignFact
 from surveyfit._errors import SurveyError, counted, warn
 from surveyfit._frozen import Frozen
 from surveyfit._memory import require_room
 from surveyfit._types import Column, Flags, Floats, Numbers, Rows
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ class BaseDesign(
     _has_weightless_rows: bool
     _own_columns: frozenset[str]
     """The columns that declare the design."""
-    _listed_orders: Orders
+    _annotations: Annotations
     _stages: tuple[Stage, ...] = ()
     _lonely_psu: LonelyRule = "error"
     _replicates: Replicates | None = None
@@ -86,28 +95,55 @@ class BaseDesign(
     """For linearised variances."""
     _stated_df: float | None = None
     _domain: MaybeLazy[Flags] | None = None
+    _domain_words: tuple[str, ...] = ()
+    """Each of the domain's conditions."""
     _weighted: MaybeLazy[Flags] | None = None
     """The rows with any weight, main or replicate; None for all."""
     _rows: MaybeLazy[Rows]
     """The weighted rows of the domain."""
 
-    def filter(self, *conditions: Column) -> Self:
+    @property
+    def data(self) -> pl.DataFrame:
+        """Every row, including those outside the domain. On a scan this loads every column.
+
+        Example:
+            >>> sf.Design(sf.datasets.nhanes()).filter("race = 1").data.height
+            8591
+        """
+        frame = plain(subset(on_demand(self._data), self.columns))
+        return annotated(frame.clone(), self._annotations)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the data's columns, without reading any.
+
+        Example:
+            >>> sf.Design(pl.DataFrame({"y": [1, 2]})).with_columns(z=pl.col("y") * 2).columns
+            ['y', 'z']
+        """
+        return self._data.columns
+
+    def filter(self, *conditions: "Column | pl.Series | ArrayLike") -> Self:
         """The domain of rows where all conditions hold; a null condition does not.
 
         The other rows stay in the design, so strata and PSUs keep their place in the variance.
+
+        Args:
+            conditions: Each is a Polars expression, the name of a Boolean column, SQL as in job
+                files, or a Boolean NumPy, pandas or Polars mask with a value for every row.
+
+        Example:
+            >>> design = sf.Design(pl.DataFrame({"age": [15, 30, 45], "sex": ["F", "F", "M"]}))
+            >>> design.filter("age >= 20 AND sex = 'F'").weights().to_list()
+            [0.0, 1.0, 0.0]
         """
-        inside = self._domain
+        inside, words = self._domain, self._domain_words
         if inside is None:
             inside = map_batches(np.ones, all_rows(self._data), bool)
         for condition in conditions:
-            flags = evaluate(self._data, condition, "filter")
-            if flags.dtype != pl.Boolean:
-                raise SurveyError(
-                    f"The filter on {flags.name!r} gives {flags.dtype} values. "
-                    "Use a condition, such as pl.col('age') >= 20."
-                )
-            inside = map_batches(_narrowed, inside, flags)
-        return self._with(_domain=inside)._with_rows()
+            flags, text = read_condition(self._data, condition, self._annotations.index_mark)
+            inside, words = map_batches(_narrowed, inside, flags), (*words, text)
+        return self._with(_domain=inside, _domain_words=words)._with_rows()
 
     def with_columns(self, *expressions: Any, **named_expressions: Any) -> Self:
         """Add or replace columns, as Polars does, over all rows of the sample.
@@ -117,7 +153,10 @@ class BaseDesign(
         given = [own_copy(item) for each in expressions for item in as_list(each)]
         named = {name: own_copy(item) for name, item in named_expressions.items()}
         with expression_errors(self._data, [*given, *named.values()], "with_columns"):
-            return self._with(_data=self._data.with_columns(*given, **named))
+            data, about = self._data.with_columns(*given, **named), self._annotations
+        if about.variable_labels:
+            about = about.after_replacing(output_names(self._data, *given, **named))
+        return self._with(_data=data, _annotations=about)
 
     @in_memory
     def weights(self) -> pl.Series:
@@ -191,6 +230,10 @@ class BaseDesign(
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     @property
+    def _listed_orders(self) -> Orders:
+        return self._annotations.orders
+
+    @property
     def _fixed_df(self) -> float | None:
         """Degrees of freedom that do not depend on the rows."""
         if self._stated_df is None and self._replicates is not None and not self._stages:
@@ -220,13 +263,14 @@ class BaseDesign(
                 parts.append(f"lonely_psu={self._lonely_psu!r}")
         parts += [step.description for step in self._steps]
         variance = "linearised" if self._replicates is None else self._replicates.describe()
-        return f"{', '.join(parts)}; {variance}"
+        text = f"{', '.join(parts)}; {variance}"
+        return DesignFact(text, self._domain_words, self._annotations.variable_labels)
 
     def _declare(self, main: MainWeights, df: object, columns: list[Any]) -> None:
         self._weights, self._weights_name = main.values, main.name
         self._weights_description = main.description
         self._own_columns = columns_behind(*columns)
-        self._listed_orders = listed_orders(self._data)
+        self._annotations = annotations(self._data)
         if df is not None:
             self._stated_df = number("degrees_of_freedom", df, "positive", lambda x: x > 0)
         self._has_weightless_rows = main.count.result() < self._data.height
@@ -237,7 +281,8 @@ class BaseDesign(
 
     def _keeping(self, columns: Collection[str]) -> Self:
         orders = {name: each for name, each in self._listed_orders.items() if name in columns}
-        return self._with(_data=narrowed(self._data, columns), _listed_orders=orders)
+        about = replace(self._annotations, orders=orders)
+        return self._with(_data=narrowed(self._data, columns), _annotations=about)
 
     def _weighted_rows(self) -> MaybeLazy[Rows]:
         masks = [mask for mask in (self._domain, self._weighted) if mask is not None]

@@ -2,9 +2,10 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
+from typing import Self
 
 import polars as pl
 
@@ -14,11 +15,30 @@ MOST_ROWS_SHOWN = 60
 _TEXT_WIDTH = 100
 
 
+class DesignFact(str):
+    """A design in words. Every result passes this fact on, so it carries what a table adds."""
+
+    domain: Sequence[str]
+    variable_labels: Mapping[str, str]
+
+    def __new__(
+        cls, text: str, domain: Sequence[str] = (), labels: Mapping[str, str] | None = None
+    ) -> Self:
+        fact = super().__new__(cls, text)
+        fact.domain, fact.variable_labels = domain, labels or {}
+        return fact
+
+
 @dataclass(frozen=True)
 class Heading:
     title: str
     facts: dict[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
+
+    @property
+    def design(self) -> DesignFact:
+        fact = self.facts.get("Design", "")
+        return fact if isinstance(fact, DesignFact) else DesignFact(fact)
 
     def sample_facts(self) -> dict[str, str]:
         """Those that also hold for a result derived from this one."""

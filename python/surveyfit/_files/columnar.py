@@ -16,6 +16,8 @@ from surveyfit._files.shard import Keep, Shard, reading
 
 LABELS_KEY = "surveyfit.value_labels.1"
 """In a Parquet file's metadata: JSON with a list of codes and labels for each labelled column."""
+VARIABLE_LABELS_KEY = "surveyfit.variable_labels.1"
+"""There too: JSON with the label of each column that has one."""
 SOURCES_KEY = "surveyfit.sources.1"
 """There too: JSON with the name and size of each file that it was converted from."""
 _END_OF_STREAM = b"\xff" * 4 + bytes(4)
@@ -37,6 +39,8 @@ class ColumnarShard(Shard):
         metadata = pl.read_parquet_metadata(location.on_disk()) if kind == "parquet" else {}
         stored = json.loads(metadata.get(LABELS_KEY, "{}"))
         self._labels = {name: dict(pairs) for name, pairs in stored.items()}
+        described = json.loads(metadata.get(VARIABLE_LABELS_KEY, "{}"))
+        self.variable_labels = {name: str(text) for name, text in described.items()}
         self.converted_from = tuple(map(tuple, json.loads(metadata.get(SOURCES_KEY, "[]"))))
         self._may_be_ordered = kind != "parquet" or bool(metadata.keys() & {"pandas", "r"})
         self._is_seekable = kind != "stream"

@@ -10,7 +10,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from surveyfit._errors import SurveyError, first_line
-from surveyfit._files.columnar import LABELS_KEY, SOURCES_KEY
+from surveyfit._files.columnar import LABELS_KEY, SOURCES_KEY, VARIABLE_LABELS_KEY
 from surveyfit._files.scan import Scan
 
 # Polars holds several row groups while it compresses them.
@@ -24,10 +24,15 @@ def require_parquet_name(path: Path) -> None:
 
 
 def write_parquet(source: Scan, path: Path) -> None:
-    """The file appears whole or not at all. Its metadata has the value labels and sources."""
+    """The file appears whole or not at all. Its metadata has the labels and sources."""
     if path.exists() and any(map(path.samefile, source.paths)):
         raise SurveyError(f"{path} is one of the files being read. Name another.")
     labels = {name: list(each.items()) for name, each in source.unapplied_labels().items()}
+    metadata = {
+        LABELS_KEY: labels,
+        VARIABLE_LABELS_KEY: source.variable_labels(),
+        SOURCES_KEY: source.marks,
+    }
     rows = math.ceil(_ROW_GROUP_BYTES / (8 * max(len(source.schema), 1)))
     failures: list[SurveyError] = []
 
@@ -44,7 +49,7 @@ def write_parquet(source: Scan, path: Path) -> None:
         register_io_source(batches, schema=source.schema).sink_parquet(
             partial,
             row_group_size=rows,
-            metadata={LABELS_KEY: json.dumps(labels), SOURCES_KEY: json.dumps(source.marks)},
+            metadata={key: json.dumps(value) for key, value in metadata.items()},
         )
         partial.replace(path)
     except pl.exceptions.PolarsError as error:

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from surveyfit._arguments import whole_number
+from surveyfit._data.frames import load_annotated
 from surveyfit._errors import SurveyError
 from surveyfit._files.options import DecimalMark, LeadingZeros, Options
 from surveyfit._files.scan import ALL_ROWS, BATCH_ROWS, Paths, Scan
@@ -49,7 +50,7 @@ def read(
     options = Options(
         columns, labels, encoding, separator, decimal, missing, leading_zeros, records, sheet
     )
-    return Scan(path, options).load_all()
+    return load_annotated(Scan(path, options))
 
 
 def scan(

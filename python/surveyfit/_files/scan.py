@@ -99,6 +99,11 @@ class Scan(Source):
     def is_local(self) -> bool:
         return self._cluster is None
 
+    def variable_labels(self) -> dict[str, str]:
+        """Where files disagree, the first one's."""
+        merged = {n: t for m in reversed(self._members) for n, t in m.variable_labels().items()}
+        return {name: merged[name] for name in self.schema if name in merged}
+
     def unapplied_labels(self) -> dict[str, Labels]:
         """Those of the columns that are still codes."""
         return {

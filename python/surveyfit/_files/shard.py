@@ -80,6 +80,7 @@ class Shard(ABC):
         self.origin = str(location)
         self.stamp = Stamp(location.path) if isinstance(location, Location) else None
         self._labels: dict[str, Labels] = {}
+        self.variable_labels: dict[str, str] = {}
         self._codebooks: list[Path] = []
         self._spool: Spool | None = None
         self._lock = threading.Lock()

@@ -51,6 +51,11 @@ class Member:
             if own in known
         }
 
+    def variable_labels(self) -> dict[str, str]:
+        known = self.shard.variable_labels
+        texts = {name: known.get(own, "").strip() for name, own in self.sources.items()}
+        return {name: composed(text) for name, text in texts.items() if text}
+
     def distinct(self, name: str) -> Iterator[pl.Series]:
         for first in range(0, self.height, _ROWS_INSPECTED_AT_ONCE):
             rows = range(first, min(first + _ROWS_INSPECTED_AT_ONCE, self.height))

@@ -26,6 +26,7 @@ class Variable:
     records: frozenset[str]
     labels: Labels
     missing: list[float | str]
+    description: str
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ def _variable(element: ElementTree.Element, needs_position: bool) -> Variable:
         else:
             labels[code] = category.findtext("{*}labl") or text
     records = frozenset(element.get("rectype", "").split())
-    return Variable(name, start - 1, end, decimals, is_text, records, labels, missing)
+    description = element.findtext("{*}labl", "")
+    return Variable(name, start - 1, end, decimals, is_text, records, labels, missing, description)
 
 
 def _number(text: str, decimals: int) -> float | None:

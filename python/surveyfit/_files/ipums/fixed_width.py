@@ -40,6 +40,7 @@ class FixedWidthShard(Shard):
         self._sources = {v.name: sources[v.name] for v in codebook.variables if v.name in sources}
         self.names, self._codebooks = list(self._sources), [codebook.location.path]
         self._labels = {v.name: v.labels for _, v in self._sources.values() if not is_long_code(v)}
+        self.variable_labels = {v.name: v.description for _, v in self._sources.values()}
         self._with_points: set[str] = set()
         self._first_orphan: int | None = None
 

@@ -20,6 +20,7 @@ class LabelledCsvShard(DelimitedShard):
         self._codebooks = [codebook.location.path]
         known = {each.name.upper(): each for each in codebook.variables}
         self._variables = {n: known[n.upper()] for n in self.names if n.upper() in known}
+        self.variable_labels = {name: each.description for name, each in self._variables.items()}
 
     def read(self, columns: list[str], rows: range) -> pl.DataFrame:
         frame = super().read(columns, rows)

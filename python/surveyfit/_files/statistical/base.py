@@ -21,6 +21,8 @@ class Variable:
     """As stored."""
     timing: Timing | None = None
     labels: Labels = field(default_factory=dict)
+    description: str = ""
+    """Its variable label."""
 
 
 class StatisticalShard(Shard):
@@ -43,6 +45,7 @@ class StatisticalShard(Shard):
             raise SurveyError(f"it has {listing(twice)} more than once. Rename one.")
         self._timings = {v.name: v.timing for v in variables if v.timing and v.dtype != pl.String}
         self._labels = {v.name: v.labels for v in variables if v.labels and not v.timing}
+        self.variable_labels = {v.name: v.description for v in variables}
         stored = {each.name: each.dtype for each in variables}
         self.schema = pl.Schema(stored | {name: t.dtype for name, t in self._timings.items()})
 

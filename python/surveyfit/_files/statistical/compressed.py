@@ -87,7 +87,7 @@ class CompressedShard(StatisticalShard):
                 else:
                     timing = None
             labels = {} if dtype.is_temporal() else self._labels_of(entry, dtype)
-            variables.append(Variable(name, dtype, timing, labels))
+            variables.append(Variable(name, dtype, timing, labels, self._description(entry)))
             self._own_names[name] = entry["name"]
         count = described.metadata.get("row_count")
         self._declare(variables, count if count is not None and 0 < count < 2**32 - 1 else None)
@@ -164,6 +164,14 @@ class CompressedShard(StatisticalShard):
                 if codecs.utf_8_decode(raw)[1] < len(raw):
                     raw = (raw + b"\xa0").decode().encode()
         return self._decoder.text(raw)
+
+    def _description(self, entry: dict[str, Any]) -> str:
+        text = entry.get("label") or ""
+        if "\ufffd" in text:
+            return ""
+        with suppress(UnicodeEncodeError):
+            return self._decoder.description(as_bytes(text, WINDOWS)) if self._recodes else text
+        return text
 
     def _labels_of(self, entry: dict[str, Any], dtype: pl.DataType) -> Labels:
         """Without those of missing values."""

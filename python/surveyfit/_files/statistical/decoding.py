@@ -42,6 +42,19 @@ class Decoder:
         raw = raw.partition(b"\0")[0]
         return raw.decode() if raw.isascii() else self._decode(raw, "a name or label")[0]
 
+    def description(self, raw: bytes) -> str:
+        """A variable label. No estimate depends on one, so it never causes a warning or error."""
+        raw = raw.partition(b"\0")[0]
+        if self._tries_utf8:
+            with suppress(UnicodeDecodeError):
+                # A field of fixed width may end within a character, which this leaves out.
+                text = codecs.utf_8_decode(raw)[0]
+                if not text.isascii() or self._claims_utf8:
+                    return text
+        with suppress(UnicodeError):
+            return raw.decode(self._encoding or "cp1252")
+        return ""
+
     def column(self, name: str, joined: bytes) -> pl.Series:
         """Values come joined by zero bytes, so that a codec takes them all in one call."""
         return self._decode(joined, f"column {name!r}").alias(name)

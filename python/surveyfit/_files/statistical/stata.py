@@ -39,14 +39,16 @@ class StataShard(StatisticalShard):
         # Labels that no column uses may be in any encoding.
         used = {each.label_set for each in header.columns} & header.label_sets.keys()
         label_sets = {name: self._labels_of(header.label_sets[name]) for name in used}
+        descriptions = header.variable_labels or [b""] * len(header.columns)
         variables = [
             Variable(
                 decoder.text(each.name),
                 _DTYPES.get(each.storage, pl.String)(),
                 stata_timing(each.display),
                 label_sets.get(each.label_set, {}) if each.storage in _DTYPES else {},
+                decoder.description(described),
             )
-            for each in header.columns
+            for each, described in zip(header.columns, descriptions, strict=True)
         ]
         self._declare(variables, header.height)
         self._columns_by_name = dict(zip(self.names, header.columns, strict=True))

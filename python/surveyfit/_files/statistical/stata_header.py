@@ -29,6 +29,7 @@ class Header:
     order: str
     height: int
     columns: list[Column] = field(default_factory=list)
+    variable_labels: list[bytes] = field(default_factory=list)
     rows_start: int = 0
     long_texts: range = range(0)
     """Their bytes in the file."""
@@ -64,7 +65,7 @@ def _untagged(cursor: Cursor) -> Header:
     cursor.skip(2 * (count + 1))
     displays = cursor.fields(count, 49 if version >= 114 else 12 if version >= 105 else 7)
     _add_columns(header, codes, names, displays, cursor.fields(count, header.name_width))
-    cursor.skip(count * label_width)
+    header.variable_labels = cursor.fields(count, label_width)
     while version >= 105:
         kind, length = cursor.numbers("BI" if version >= 110 else "BH")
         if kind == 0:
@@ -105,6 +106,8 @@ def _tagged(cursor: Cursor) -> Header:
     displays = cursor.fields(count, 57 if is_unicode else 49)
     cursor.expect(b"</formats><value_label_names>")
     _add_columns(header, codes, names, displays, cursor.fields(count, header.name_width))
+    if cursor.accept(b"</value_label_names><variable_labels>"):
+        header.variable_labels = cursor.fields(count, 321 if is_unicode else 81)
 
     cursor.go(rows_place).expect(b"<data>")
     header.rows_start = cursor.place

@@ -27,7 +27,7 @@ from surveyfit._files.statistical.layout import (
 from surveyfit._files.statistical.times import sas_timing
 
 _CARD = 80
-_COLUMN_LAYOUT = "h2xh2x8s40x8s20xi32s"
+_COLUMN_LAYOUT = "h2xh2x8s40s8s20xi32s"
 _HEADING = b"HEADER RECORD*******"
 _MISSING_MARKS = list(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ")
 # An IBM number has a sign and a power of 16 in its first byte, then a fraction of 56 bits.
@@ -43,6 +43,7 @@ class _Column:
     stated_offset: int
     width: int
     display: str
+    label: bytes
 
 
 class TransportShard(StatisticalShard):
@@ -62,6 +63,7 @@ class TransportShard(StatisticalShard):
                 self._decoder.text(each.name).strip(),
                 pl.String() if each.is_text else pl.Float64(),
                 sas_timing(each.display),
+                description=self._decoder.description(each.label),
             )
             for each in columns
         ]
@@ -118,12 +120,13 @@ def _read_columns(cursor: Cursor) -> tuple[list[_Column], int]:
     columns: list[_Column] = []
     offset = 0
     for first in range(cursor.place, cursor.place + count * size, size):
-        kind, width, name, display, place, long_name = cursor.go(first).numbers(_COLUMN_LAYOUT)
+        described = cursor.go(first).numbers(_COLUMN_LAYOUT)
+        kind, width, name, label, display, place, long_name = described
         if not ((kind == 1 and 2 <= width <= 8) or (kind == 2 and width > 0)):
             raise damaged(f"its column {len(columns) + 1} has no valid type or width")
         name = long_name if has_long_names and long_name.strip(b" \0") else name
         shown = display.decode("latin-1").strip(" \0")
-        columns.append(_Column(name, kind == 2, offset, place, width, shown))
+        columns.append(_Column(name, kind == 2, offset, place, width, shown, label))
         offset += width
     cursor.skip(-cursor.place % _CARD)
     # Version 8 may put long labels here.

@@ -48,7 +48,10 @@ class _LibraryShard(StatisticalShard):
                 if isinstance(code, str) == is_text and code == code
             }
             dtype, display = pl.String() if is_text else pl.Float64(), described["displays"][own]
-            variables.append(Variable(self._text(own or ""), dtype, timing(display), labels))
+            name, about = self._text(own or ""), described["descriptions"].get(own) or ""
+            if self._recodes:
+                about = self._decoder.description(about.encode("latin-1", "replace"))
+            variables.append(Variable(name, dtype, timing(display), labels, about))
         self._declare(variables, described["height"])
         self._own_names = dict(zip(self.names, described["types"], strict=True))
 
@@ -140,4 +143,5 @@ def _call(function: str, source: Any, **request: Any) -> dict[str, Any]:
         "types": described.readstat_variable_types,
         "displays": described.original_variable_types,
         "labels": described.variable_value_labels,
+        "descriptions": described.column_names_to_labels,
     }

@@ -4,9 +4,9 @@ import re
 
 import polars as pl
 
-from surveyfit._cli.sql_dates import compared_dates, has_dates, is_iso_prefix, sorts_as_dates
-from surveyfit._cli.sql_operands import Data, Operand
-from surveyfit._cli.sql_tokens import quoted
+from surveyfit._data.sql.dates import compared_dates, has_dates, is_iso_prefix, sorts_as_dates
+from surveyfit._data.sql.operands import Data, Operand
+from surveyfit._data.sql.tokens import quoted
 from surveyfit._errors import SurveyError, nearest
 
 _NUMBER = r"^\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)\s*$"

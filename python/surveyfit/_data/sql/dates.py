@@ -6,8 +6,8 @@ from itertools import product
 
 import polars as pl
 
-from surveyfit._cli.sql_operands import Data, Operand
-from surveyfit._cli.sql_tokens import quoted
+from surveyfit._data.sql.operands import Data, Operand
+from surveyfit._data.sql.tokens import quoted
 from surveyfit._errors import SurveyError
 
 # Real columns mix a few layouts, such as with and without seconds. Each costs a parse.

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from surveyfit._cli.sql_operands import Data, parsed
-from surveyfit._cli.sql_rewriting import Rewriter
-from surveyfit._cli.sql_tokens import Tokens, flat_tokens, nested
 from surveyfit._data.frames import evaluate
 from surveyfit._data.scanned_frame import Frame
+from surveyfit._data.sql.operands import Data, parsed
+from surveyfit._data.sql.rewriting import Rewriter
+from surveyfit._data.sql.tokens import Tokens, flat_tokens, nested
 from surveyfit._errors import SurveyError
 
 # Operators of R, Stata, SAS and Python, and some that Polars takes in the same places.

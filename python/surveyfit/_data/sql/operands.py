@@ -5,10 +5,10 @@ from typing import Any
 
 import polars as pl
 
-from surveyfit._cli.sql_tokens import Tokens, quoted, written
 from surveyfit._data.coding import Categories
 from surveyfit._data.frames import evaluate
 from surveyfit._data.scanned_frame import ScannedFrame
+from surveyfit._data.sql.tokens import Tokens, quoted, written
 from surveyfit._errors import SurveyError, first_line, warn
 
 # Chains and CASE repeat their operands. No expression within the other limits needs this many.

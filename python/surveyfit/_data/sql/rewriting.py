@@ -9,10 +9,10 @@ from functools import cache
 
 import polars as pl
 
-from surveyfit._cli.sql_comparisons import Comparer
-from surveyfit._cli.sql_dates import as_dates, has_dates, sorts_as_dates
-from surveyfit._cli.sql_operands import Data, Operand
-from surveyfit._cli.sql_tokens import Token, Tokens, written
+from surveyfit._data.sql.comparisons import Comparer
+from surveyfit._data.sql.dates import as_dates, has_dates, sorts_as_dates
+from surveyfit._data.sql.operands import Data, Operand
+from surveyfit._data.sql.tokens import Token, Tokens, written
 from surveyfit._errors import SurveyError
 
 _SEPARATORS = (",", "when", "then", "else", "as", "from", "for", "where")
