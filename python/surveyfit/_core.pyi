@@ -381,6 +381,56 @@ def calibrate(
     replicates: _Replicates | None,
 ) -> Calibrated: ...
 
+# Statistics of sorted rows
+
+@type_check_only
+class SortedSteps(Protocol):
+    places: Indices
+    values: Floats
+    starts: Indices
+
+@type_check_only
+class _Steps(Protocol):
+    @property
+    def rows(self) -> Rows: ...
+    @property
+    def places(self) -> Indices: ...
+    @property
+    def values(self) -> Floats: ...
+    @property
+    def starts(self) -> Indices: ...
+
+@type_check_only
+class _StepSummary(Protocol):
+    @property
+    def kind(self) -> str: ...
+
+@type_check_only
+class _LorenzScores(Protocol):
+    @property
+    def groups(self) -> _Codes | None: ...
+    @property
+    def values(self) -> Numbers: ...
+    @property
+    def quantiles(self) -> Floats: ...
+    @property
+    def levels(self) -> Floats: ...
+    @property
+    def slopes(self) -> Floats: ...
+    @property
+    def bends(self) -> Floats: ...
+
+def sort_steps(values: Numbers, rows: Rows, groups: _Codes | None) -> SortedSteps: ...
+def summarise_steps(steps: _Steps, summary: _StepSummary, weights: Numbers) -> Floats:
+    """As `replicate_steps`, for one set of weights."""
+
+def replicate_steps(steps: _Steps, summary: _StepSummary, replicates: _Replicates) -> Floats:
+    """By replicate, group and estimate."""
+
+def mid_ranks(steps: _Steps, weights: Numbers) -> Floats: ...
+def gini_influence(steps: _Steps, weights: Numbers) -> Floats: ...
+def lorenz_scores(scores: _LorenzScores, rows: Rows, weights: Numbers) -> ScoreBlock: ...
+
 # Smoothing
 
 def moment_scores(moments: _Moments, rows: Rows, weights: Numbers | None) -> ScoreBlock: ...

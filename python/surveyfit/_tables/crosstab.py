@@ -15,8 +15,9 @@ from surveyfit._engine.statistics.shares import INTERVALS, Interval, Proportions
 from surveyfit._engine.statistics.summary import OWN_COLUMNS, Tabulation
 from surveyfit._engine.statistics.variables import as_labelled, read_variables
 from surveyfit._errors import SurveyError, listing
-from surveyfit._results.estimates import Estimation
+from surveyfit._results.estimates import Estimates, Estimation
 from surveyfit._results.tests import Tests
+from surveyfit._tables.agreement import cohen_kappa
 from surveyfit._tables.cells import Cells
 from surveyfit._tables.table_tests import METHODS, GivenShares, Independence, Method
 from surveyfit._types import Column
@@ -97,6 +98,16 @@ class Crosstab(Proportions):
         pair = " and ".join(levels.name for levels in cells.levels)
         title = f"{METHODS[method]} test of independence of {pair}"
         return Tests([outcome], [], title, self._heading.facts)
+
+    def kappa(self) -> Estimates:
+        """Estimate Cohen's kappa: how far the two variables' labels agree beyond chance.
+
+        Example:
+            >>> data = sf.datasets.simulate(2_000, strata=5)
+            >>> design = sf.Design(data, weights="weight", psu="psu")
+            >>> agreement = sf.crosstab(design, pl.col("age") > 50, pl.col("bmi") > 27).kappa()
+        """
+        return cohen_kappa(self._cells)
 
     def _shown(self) -> pl.DataFrame:
         def cell(share: float, error: float) -> str:

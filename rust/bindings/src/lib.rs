@@ -16,6 +16,7 @@ mod means;
 mod model;
 mod runtime;
 mod smooth;
+mod steps;
 mod terms;
 
 use pyo3::prelude::*;
@@ -47,6 +48,10 @@ mod _core {
     use crate::runtime::{KernelError, has_room, tasks_run, threads};
     #[pymodule_export]
     use crate::smooth::{curve_scores, local_sums, moment_scores, plane_scores};
+    #[pymodule_export]
+    use crate::steps::{
+        gini_influence, lorenz_scores, mid_ranks, replicate_steps, sort_steps, summarise_steps,
+    };
     #[pymodule_export]
     use crate::terms::{spline_basis, spline_curvature, term_scores};
 
