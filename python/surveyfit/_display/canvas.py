@@ -1,7 +1,7 @@
 """Axes, colours and labels that all plots share."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
@@ -57,3 +57,19 @@ def finish(ax: "Axes", x: str, y: str, legend: Sequence[str] = (), handles: Any 
         title, columns = plain(", ".join(legend)), 1 + len(handles) // 18
         ax.legend(handles=handles, title=title, ncols=columns, **BESIDE)
     return ax
+
+
+def mark_no_effect(ax: "Axes", along: Literal["x", "y"], ratios: bool) -> None:
+    """Draw a line at 0; or for ratios at 1, on a logarithmic axis with plain numbers."""
+    line = ax.axvline if along == "x" else ax.axhline
+    if ratios:
+        (ax.set_xscale if along == "x" else ax.set_yscale)("log")
+    line(1.0 if ratios else 0.0, color="0.5", linewidth=0.8, zorder=0)
+    if ratios:
+        from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+        axis, (low, high) = (ax.xaxis, ax.get_xlim()) if along == "x" else (ax.yaxis, ax.get_ylim())
+        wide = LogLocator(subs=(1,) if high > 1e3 * low else (1, 2, 5))
+        axis.set_major_locator(wide if high > 10 * low else MaxNLocator(6))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from surveyfit._display.canvas import axes, finish, line_style, row_labels, series
+from surveyfit._display.canvas import axes, finish, line_style, mark_no_effect, row_labels, series
 from surveyfit._errors import SurveyError
 
 if TYPE_CHECKING:
@@ -28,6 +28,22 @@ def draw_curves(
         ax.fill_between(at, low, high, color=look["color"], alpha=0.2, linewidth=0)
         ax.plot(at, middle, label=label, **look)
     return finish(ax, x, f"{y} ({band} band)", lines)
+
+
+def draw_response(
+    table: pl.DataFrame,
+    keys: Sequence[str],
+    reference: str,
+    ratios: bool,
+    confidence: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """The last key is the variable, and the others each make a line."""
+    change = f"{'Ratio to' if ratios else 'Difference from'} {reference}"
+    table = table.with_columns(pl.col(keys[-1]).cast(pl.Float64))
+    ax = draw_curves(table, keys[:-1], keys[-1], change, f"{confidence:.0%} pointwise", ax)
+    mark_no_effect(ax, "y", ratios)
+    return ax
 
 
 def draw_survival(
@@ -94,27 +110,22 @@ def draw_coefficients(
     label = f"{'Ratio' if ratios else 'Coefficient'} ({confidence:.0%} interval)"
     colours = [key for key in keys if key != "term"]
     ax = _draw_intervals(table if slopes.is_empty() else slopes, ["term"], colours, label, ax)
-    if ratios:
-        from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
-
-        ax.set_xscale("log")
-        low, high = ax.get_xlim()
-        wide = LogLocator(subs=(1,) if high > 1e3 * low else (1, 2, 5))
-        ax.xaxis.set_major_locator(wide if high > 10 * low else MaxNLocator(6))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.axvline(1.0 if ratios else 0.0, color="0.5", linewidth=0.8, zorder=0)
+    mark_no_effect(ax, "x", ratios)
     return ax
+
+
+def require_drawable(rows: int) -> None:
+    if rows > MOST_ROWS_DRAWN:
+        raise SurveyError(
+            f"The table has {rows:,} rows, and a plot can show {MOST_ROWS_DRAWN}. "
+            "Use fewer groups, or plot part of .table() yourself."
+        )
 
 
 def _draw_intervals(
     table: pl.DataFrame, rows: list[str], colours: list[str], label: str, ax: "Axes | None"
 ) -> "Axes":
-    if table.height > MOST_ROWS_DRAWN:
-        raise SurveyError(
-            f"The table has {table.height:,} rows, and a plot can show {MOST_ROWS_DRAWN}. "
-            "Use fewer groups, or plot part of .table() yourself."
-        )
+    require_drawable(table.height)
     names = list(dict.fromkeys(row_labels(table[rows]))) if rows else [""]
     parts = list(series(table, colours))
     ax = axes(ax, min(1.4 + len(names) * (0.12 + 0.12 * len(parts)), 40))

@@ -1,5 +1,6 @@
 """Regression for times to events."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, NoReturn, get_args
 
@@ -35,9 +36,18 @@ class DurationFit(Fit):
         one_of("which", which, ("linear",))
         return super().predict(new_data, which=which)
 
-    def margins(self, variable: str, *, covariates: Covariates = "sampled") -> NoReturn:
+    def margins(
+        self,
+        variable: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: By = None,
+        covariates: Covariates = "sampled",
+    ) -> NoReturn:
         """Not defined for these models."""
-        raise SurveyError("A model of durations has no margins. Use .contrast or kaplan_meier.")
+        raise SurveyError(
+            "A model of durations has no margins. Use .curve, .contrast or kaplan_meier."
+        )
 
 
 def cox(

@@ -1,6 +1,7 @@
 """Which coefficients a formula has on some rows, coded as R codes them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from operator import itemgetter
@@ -36,9 +37,14 @@ class Layout:
 
     def bind(self, values: Values) -> KernelTerms:
         """Rows with a level that the layout lacks must not be given to a kernel."""
+        return KernelTerms(*self.columns_of(self.formula.predictors, values), self.terms)
+
+    def columns_of(
+        self, variables: Sequence[Variable], values: Values
+    ) -> tuple[list[MaybeLazy[Numbers]], list[KernelFactor]]:
         numbers: list[MaybeLazy[Numbers]] = []
         factors = []
-        for variable in self.formula.predictors:
+        for variable in variables:
             value = values[variable]
             if isinstance(value, Categories):
                 places, count = self.places(variable, value), len(self.levels[variable])
@@ -49,7 +55,16 @@ class Layout:
                 numbers.extend(map_batches(itemgetter(k), columns) for k in range(expansion.width))
             else:
                 numbers.append(value)
-        return KernelTerms(numbers, factors, self.terms)
+        return numbers, factors
+
+    def numbers(self) -> list[Variable]:
+        """The variable behind each number that `bind` gives."""
+        return [
+            variable
+            for variable in self.formula.predictors
+            if variable not in self.levels
+            for _ in range(self.expansions[variable].width if variable in self.expansions else 1)
+        ]
 
     def places(self, variable: Variable, value: Categories) -> Integers:
         """For each of the value's codes, its place among the factor's levels, or -1."""

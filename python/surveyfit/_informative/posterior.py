@@ -1,7 +1,7 @@
 """Draws from a posterior distribution, summarised like any other estimates."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 import polars as pl
@@ -9,14 +9,15 @@ import polars as pl
 from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Known
 from surveyfit._display.result import nullable
-from surveyfit._errors import Notes
+from surveyfit._errors import Notes, SurveyError
 from surveyfit._informative.convergence import diagnose
-from surveyfit._results.contrasts import read_contrast
-from surveyfit._results.estimates import Estimates, Estimation
+from surveyfit._results.contrasts import Contrast
+from surveyfit._results.estimates import Contrasts, Estimates, Estimation
 from surveyfit._types import Floats
 
 _HIGHEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE_DRAWS = 400
+_NO_TESTS = "A posterior has no tests. Look at the interval or the draws of a .contrast."
 
 
 class Posterior(Estimates):
@@ -49,18 +50,27 @@ class Posterior(Estimates):
         columns = (nullable(*pair) for pair in zip(names, self._pooled.T, strict=True))
         return pl.DataFrame([pl.Series(".chain", np.repeat(np.arange(chains), count)), *columns])
 
-    def contrast(
-        self, contrast: Sequence[Any] | Mapping[Any, float] | Callable[[Floats], Any] | Floats
+    def _joint_test(self, read: Contrast, null: Floats, method: str) -> NoReturn:
+        raise SurveyError(_NO_TESTS)
+
+    def _derived(
+        self,
+        result: type[Contrasts],
+        read: Contrast,
+        keys: Sequence[pl.Series],
+        kind: str,
+        notes: Notes,
+        null: Floats | float = 0.0,
+        by: Sequence[str] = (),
     ) -> "Posterior":
         """The posterior of a combination or function of the estimates, from every draw."""
-        function = read_contrast(contrast, self._keys, self._estimates, self._errors).function
-        draws = np.array([function(draw) for draw in self._pooled])
+        if np.any(null):
+            raise SurveyError(_NO_TESTS)
+        draws = np.array([read.function(draw) for draw in self._pooled])
         draws = draws.reshape(*self._draws.shape[:2], -1)
-        notes, count = Notes(), draws.shape[2]
         if not np.isfinite(draws).all():
             notes.warn("The contrast is undefined in some draws, so it is null.")
-        keys = [pl.Series("contrast", np.arange(count))] if count > 1 else []
-        title = f"Contrast from: {self._heading.title}"
+        title = f"{kind} from: {self._heading.title}"
         draws = np.where(np.isfinite(draws), draws, np.nan)
         return Posterior(keys, draws, self._domain, title, self._heading.facts, notes)
 

@@ -18,10 +18,12 @@ from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign, refuse_negative_weights
 from surveyfit._design.variance import Known
 from surveyfit._engine.group_estimates import uncertainty_of_totals
+from surveyfit._engine.inference.glance import Glance, Glances
 from surveyfit._engine.models.families import LINEAR
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._engine.models.glm_model import GlmModel
 from surveyfit._errors import Notes, SurveyError
+from surveyfit._formula.layout import Layout
 from surveyfit._memory import require_room
 from surveyfit._multilevel.random_intercept import (
     Levels,
@@ -44,17 +46,20 @@ _MOST_PAIRS = 2_000
 _LEAST_SHARED = 0.8
 
 
-class MixedFit(TestedEstimates):
+class MixedFit(TestedEstimates, Glances):
     """Coefficients, and then the two variances."""
 
     _group_df: float
+    _layout: Layout
 
-    def _limits(self, confidence: float) -> tuple[Floats, Floats]:
+    def _interval(
+        self, estimates: Floats, errors: Floats, df: Floats, confidence: float
+    ) -> tuple[Floats, Floats]:
         """The groups' variance is skewed, so its interval is made on the log scale."""
-        low, high = super()._limits(confidence)
-        variance, error = self._estimates[-2], self._errors[-2]
+        low, high = super()._interval(estimates, errors, df, confidence)
+        variance, error = estimates[-2], errors[-2]
         if variance > 0:
-            margin = t_multiplier(np.minimum(self._df[-2], self._group_df), confidence) * error
+            margin = t_multiplier(np.minimum(df[-2], self._group_df), confidence) * error
             with np.errstate(over="ignore"):
                 low[-2], high[-2] = variance * np.exp(np.array([-margin, margin]) / variance)
         return low, high
@@ -160,7 +165,11 @@ def mixed(
     }
     title = f"Survey mixed model: {formula.strip()}"
     return MixedFit(estimation, title, facts, notes)._with(
-        _group_df=_variance_df(fit.influence[:, -2])
+        _group_df=_variance_df(fit.influence[:, -2]),
+        _layout=start.layout,
+        _glance=Glance.of_rows(
+            start.sample, start.degrees_of_freedom("design"), start.solution.rank + 2
+        ),
     )
 
 

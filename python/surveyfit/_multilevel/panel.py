@@ -12,6 +12,7 @@ from surveyfit._data.measures import Measure
 from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.result import nullable
+from surveyfit._engine.inference.glance import Glance, Glances
 from surveyfit._engine.statistics.estimate import estimate
 from surveyfit._engine.statistics.sums import Sums
 from surveyfit._engine.statistics.totals import Ratio
@@ -80,7 +81,7 @@ class _Structure:
         return at(brentq(lambda rho: at(rho)[2], low, high, xtol=1e-14))[0]
 
 
-class PanelFit(TestedEstimates):
+class PanelFit(TestedEstimates, Glances):
     """The variances, and any serial correlation."""
 
     _fit_test: TestResult
@@ -198,6 +199,7 @@ def panel_covariance(
     return PanelFit(estimation, title, tabulation.facts, notes)._with(
         _kind=f"Panel covariance ({errors} errors, {method.upper()})",
         _fit_test=test,
+        _glance=Glance.of_rows(sample, df, count),
         _test_name="Adjusted Wald" if method == "gls" else "Rao-Scott",
         _covariances=table,
     )

@@ -6,15 +6,23 @@ from typing import get_args
 import numpy as np
 import polars as pl
 
-from surveyfit._arguments import one_of
+from surveyfit._arguments import one_of, whole_number
 from surveyfit._data.batches import in_memory
 from surveyfit._data.rows import indexer, take
 from surveyfit._data.terms import KernelMatrix
-from surveyfit._display.result import nullable
+from surveyfit._display.result import Table, nullable
+from surveyfit._display.summaries import Heading
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.models.families import Prediction, Residual
 from surveyfit._engine.models.group_fit import LoadedFit
-from surveyfit._errors import SurveyError, nearest
+from surveyfit._errors import Notes, SurveyError, nearest
+from surveyfit._regression.adequacy import (
+    MOST_RISK_GROUPS,
+    R_SQUARED_COLUMNS,
+    archer_lemeshow,
+    r_squared,
+)
+from surveyfit._results.tests import Tests
 from surveyfit._types import Floats
 
 
@@ -42,6 +50,41 @@ class GlmFit(Fit):
         return self._in_all_rows(
             "partial_residual", lambda m: m.row_values("working") + component(m, variable)
         )
+
+    def r_squared(self) -> Table:
+        """A row for each fitted group, with the share of the deviance that the model explains.
+
+        For a binary outcome `r_squared` is McFadden's. `cox_snell` and `nagelkerke` are null
+        unless the family is binomial or Poisson.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight")
+            >>> fit = sf.glm(design, "insured ~ ns(age, 3) + sex", family="binomial")
+            >>> explained = fit.r_squared().table()
+        """
+        figures, notes = np.array([r_squared(model) for model in self._models]), Notes()
+        if np.isnan(figures[:, 0]).any():
+            notes.warn("The outcome has no variation to explain, so R² is null.")
+        keys = self._sample.groups.keys(np.array(list(self._fits.fitted)), R_SQUARED_COLUMNS)
+        table = pl.DataFrame([*keys, *map(nullable, R_SQUARED_COLUMNS, figures.T)])
+        title = f"R² of: {self._heading.title}"
+        return Table(table, len(keys), Heading(title, self._sample.facts(), tuple(notes)))
+
+    @in_memory
+    def goodness_of_fit(self, *, groups: int = 10) -> Tests:
+        """Archer and Lemeshow's test of a binary model, as in Stata's `estat gof`.
+
+        It tests that the mean residual is zero in each of some `groups` of equal weight, in order
+        of fitted probability.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight")
+            >>> fit = sf.glm(design, "insured ~ ns(age, 3) + sex", family="binomial")
+            >>> calibration = fit.goodness_of_fit(groups=8)
+        """
+        count = whole_number("groups", groups, 2, MOST_RISK_GROUPS)
+        title = f"Archer-Lemeshow test of fit of: {self._heading.title}"
+        return self._tests(lambda model: [archer_lemeshow(model.loaded, count)], title)
 
     def _in_all_rows(self, name: str, compute: Callable[[LoadedFit], Floats]) -> pl.Series:
         values = np.full(self._sample.data.height, np.nan)

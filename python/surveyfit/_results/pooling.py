@@ -1,8 +1,8 @@
 """Rubin's rules for multiple imputations and plausible values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, overload, runtime_checkable
 
 import numpy as np
 import polars as pl
@@ -12,22 +12,41 @@ from surveyfit._design.variance import OnDemand
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._results.estimates import Estimates, Estimation, exponentiated
+from surveyfit._results.comparisons import Adjustment
+from surveyfit._results.contrasts import Contrast, Given
+from surveyfit._results.estimates import Estimates, Estimation, WaldMethod
+from surveyfit._results.pooled_tests import Joint, TestsJointly, joint_test, pool_tests
+from surveyfit._results.tests import TestResult, Tests
+from surveyfit._results.thin import too_few_psus
 from surveyfit._types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Without these, the table cannot be read.
+_KEPT_FACTS = ("Reference", "Reference levels", "Null", "P-values", "Standardised")
 
-def pool(results: Iterable[Estimates]) -> "Pooled":
+
+@overload
+def pool(results: Iterable[Estimates]) -> "Pooled": ...
+@overload
+def pool(results: Iterable[Tests]) -> Tests: ...
+def pool(results: Iterable[Estimates] | Iterable[Tests]) -> "Pooled | Tests":
     """Combine one analysis of several imputations, with Barnard and Rubin's degrees of freedom.
 
-    The table gains `fmi`, the fraction of information that is missing.
+    The table gains `fmi`, the fraction of information that is missing. Tests combine by D2.
+
+    Example:
+        >>> data = pl.DataFrame({"PV1": [480, 510, 530, 455], "PV2": [495, 500, 545, 450]})
+        >>> pooled = sf.pool([sf.mean(sf.Design(data), draw) for draw in data.columns])
     """
-    given = list(results) if isinstance(results, Iterable) else [results]
+    given: list[Any] = list(results) if isinstance(results, Iterable) else [results]
+    if len(given) > 1 and all(isinstance(each, Tests) for each in given):
+        return pool_tests(given)
     if len(given) < 2 or not all(isinstance(each, Estimates) for each in given):
         raise SurveyError(
-            "pool takes a list of two or more results with estimates, one for each imputation."
+            "pool takes a list of two or more results with estimates, or of tests, one for each "
+            "imputation."
         )
     for position, each in enumerate(given[1:], 2):
         if (kind := each._stated_kind()) != (first := given[0]._stated_kind()):
@@ -35,7 +54,10 @@ def pool(results: Iterable[Estimates]) -> "Pooled":
                 f"Result {position} is {kind!r} and the first is {first!r}. "
                 "Pool only the same analysis of each imputation."
             )
-        if not np.array_equal(each._coefficients, given[0]._coefficients):
+        if not (
+            np.array_equal(each._coefficients, given[0]._coefficients)
+            and np.array_equal(each._null, given[0]._null)
+        ):
             raise SurveyError(
                 f"Result {position} is not the same contrast as the first. "
                 "Pool the results, and take the contrast of that."
@@ -75,17 +97,25 @@ def _total_covariance(results: list[Estimates]) -> Floats:
     return np.mean([each.vcov for each in results], axis=0) + (1 + 1 / len(results)) * between
 
 
+@runtime_checkable
+class _DrawsRatios(Protocol):
+    def _draw_ratios(self, table: pl.DataFrame, confidence: float, ax: "Axes | None") -> "Axes": ...
+
+
 class Pooled(Estimates):
-    """Estimates over imputations. Shares and curves of survival keep their kind of interval."""
+    """Estimates over imputations. They keep their parts' kind of interval."""
 
     _NO_ESTIMATE = "Some imputation has no estimate for {}, so the pooled one is null."
     _NO_VARIANCE = "Some imputation has no standard error for {}, so the pooled one is null."
+    # Whatever its parts are, since they may be means of logarithms.
+    _logarithmic = True
 
     def __init__(self, results: list[Estimates]) -> None:
         first, count = results[0]._as_pooled(), len(results)
         self._results, self._first, self._tests_zero = results, first, first._tests_zero
         self._kind = f"Pooled {first._stated_kind()}"
         self._inherited_settings = first._settings()
+        self._null, self._adjustment = first._null, first._adjustment
         estimates = np.array([each._estimates for each in results])
         between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
         total = np.mean([each._errors**2 for each in results], axis=0) + between
@@ -106,34 +136,78 @@ class Pooled(Estimates):
             df,
             effective_psus=np.fmin.reduce([each._psus for each in results]),
             constant=first._estimation.constant,
+            by=first._estimation.by,
         )
         _report_unlike_settings(results, notes)
-        facts = first._heading.sample_facts() | {"Imputations": str(count)}
+        kept = {name: fact for name, fact in first._heading.facts.items() if name in _KEPT_FACTS}
+        facts = first._heading.sample_facts() | kept | {"Imputations": str(count)}
         super().__init__(estimation, f"Pooled: {first._heading.title}", facts, notes)
 
-    def table(self, *, confidence: float = 0.95, exponentiate: bool = False) -> pl.DataFrame:
-        """A row for each estimate. `exponentiate` is as for a fit, and applies after pooling."""
-        table = super().table(confidence=confidence)
-        return exponentiated(table) if exponentiate else table
-
-    def contrast(
-        self, contrast: Sequence[Any] | Mapping[Any, float] | Callable[[Floats], Any] | Floats
-    ) -> "Pooled":
+    def contrast(self, contrast: Given, *, null: float | Sequence[float] = 0.0) -> "Pooled":
         """Take the contrast in each imputation, and pool those."""
-        return Pooled([each.contrast(contrast) for each in self._results])
+        return Pooled([each.contrast(contrast, null=null) for each in self._results])
+
+    def pairwise(
+        self, *, ratio: bool = False, reference: Any = None, adjust: Adjustment | None = None
+    ) -> "Pooled":
+        """Compare the groups in each imputation, and pool those comparisons."""
+        return Pooled(
+            [r.pairwise(ratio=ratio, reference=reference, adjust=adjust) for r in self._results]
+        )
+
+    def trend(
+        self, *, degree: int = 1, scores: Sequence[float] | Mapping[Any, float] | None = None
+    ) -> "Pooled":
+        """Take the trend in each imputation, and pool those."""
+        return Pooled([each.trend(degree=degree, scores=scores) for each in self._results])
+
+    def test(self, *arguments: Any, **options: Any) -> Tests:
+        """Pool the test that each part has, with the arguments that it takes.
+
+        Wald tests of a fit's terms and of a curve combine by D1, and all others by D2.
+
+        Example:
+            >>> data = sf.datasets.simulate(900, strata=5).with_columns(again=pl.col("bmi") + 1)
+            >>> designs = sf.plausible(sf.Design(data, weights="weight"), y=["bmi", "again"])
+            >>> race = sf.pool([sf.glm(each, "y ~ race") for each in designs]).test("race")
+        """
+        if isinstance(self._first, TestsJointly):
+            return self._first._joint_over(self._results, *arguments, **options)
+        tests: list[Any] = [getattr(each, "test", None) for each in self._results]
+        if None in tests:
+            raise SurveyError(
+                f"{self._first._heading.title!r} has no test of its own to pool. Use .wald_test."
+            )
+        return pool_tests([test(*arguments, **options) for test in tests])
 
     def plot(
         self, *, ax: "Axes | None" = None, confidence: float = 0.95, exponentiate: bool = False
     ) -> "Axes":
         """Draw the pooled estimates as those of one imputation are drawn, and return the Axes."""
-        table = self.table(confidence=confidence, exponentiate=exponentiate)
-        keys = self._keys.columns
+        table = self._labelled(self.table(confidence=confidence, exponentiate=exponentiate))
+        keys, first = self._keys.columns, self._first._with(_heading=self._heading)
         if exponentiate and "term" in keys:
             return draw_coefficients(table, keys, True, confidence, ax)
-        return self._first._with(_heading=self._heading)._draw(table, confidence, ax)
+        if exponentiate and isinstance(first, _DrawsRatios):
+            return first._draw_ratios(table, confidence, ax)
+        return first._draw(table, confidence, ax)
 
-    def _limits(self, confidence: float) -> tuple[Floats, Floats]:
-        return self._first._interval(self._estimates, self._errors, self._df, confidence)
+    def _joint_test(self, read: Contrast, null: Floats, method: WaldMethod) -> TestResult:
+        involved, parts = (read.jacobian != 0).any(axis=0, keepdims=True), []
+        for each in self._results:
+            own = each.contrast(read.jacobian if read.is_linear else read.function)
+            df = each._behind(involved)[1].item()
+            has_few = bool(too_few_psus(own._psus, np.full(len(null), df)).any())
+            parts.append(Joint(own._estimates - null, own.vcov, df, has_few))
+        return joint_test(parts, method)
+
+    def _statistics(self, estimates: Floats, errors: Floats) -> Floats:
+        return self._first._statistics(estimates, errors)
+
+    def _interval(
+        self, estimates: Floats, errors: Floats, df: Floats, confidence: float
+    ) -> tuple[Floats, Floats]:
+        return self._first._interval(estimates, errors, df, confidence)
 
     def _extra_columns(self) -> list[pl.Series]:
         return [nullable("fmi", self._missing)]

@@ -5,5 +5,6 @@ They need matplotlib, which the `plot` extra installs.
 
 from surveyfit.plot._data import histogram, scatter
 from surveyfit.plot._diagnostics import partial_residuals, residuals
+from surveyfit.plot._forest import forest
 
-__all__ = ["histogram", "partial_residuals", "residuals", "scatter"]
+__all__ = ["forest", "histogram", "partial_residuals", "residuals", "scatter"]

@@ -3,18 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from surveyfit import _core
-from surveyfit._data.batches import plain
 from surveyfit._data.terms import KernelFactor, KernelMatrix, KernelTerm, KernelTerms
-from surveyfit._engine.inference.predictions import evaluate_like, require_seen_levels
+from surveyfit._engine.inference.scenarios import Scenario
 from surveyfit._engine.models.group_fit import LoadedFit
-from surveyfit._engine.models.model import Model
 from surveyfit._engine.models.solution import NO_COLUMN
-from surveyfit._formula.values import evaluate_offset
 from surveyfit._formula.variables import Variable
-from surveyfit._types import Column, Floats, Integers, Numbers
+from surveyfit._types import Floats, Integers, Numbers
 
 
 @dataclass(frozen=True)
@@ -26,8 +22,6 @@ class Counterfactual:
     """By way, order and column of `terms`, the model's column that it stands for, if any. The
     first order makes the linear predictors. A second makes their derivatives, for a slope."""
     offset: Numbers | None
-    first: int = 0
-    """The margin that the first way adds to."""
     offset_slope: Numbers | None = None
 
     def kernel(self, fit: LoadedFit, coefficients: Floats) -> _core.Scenarios:
@@ -43,27 +37,19 @@ class Counterfactual:
         return by_way.reshape(*by_way.shape[:-3], -1, by_way.shape[-1])
 
 
-def with_column(
-    fit: LoadedFit, model: Model, offset: Column | None, column: pl.Series, first: int
+def as_it_stands(fit: LoadedFit, scenario: Scenario) -> Counterfactual:
+    columns = np.arange(len(fit.layout.labels))[None, None]
+    return Counterfactual(scenario.terms(fit), columns, scenario.offset)
+
+
+def at_each_level(
+    fit: LoadedFit, scenario: Scenario, variable: Variable, places: Integers
 ) -> Counterfactual:
-    """Every term and offset that uses the column is computed again."""
-    frame, rows = model.sample.loaded.data.with_columns(column), fit.rows
-    users = [each for each in model.formula.predictors if column.name in each.columns]
-    values = model.values | {v: evaluate_like(model.values, v, frame, rows) for v in users}
-    require_seen_levels(fit.layout, values, rows)
-    return Counterfactual(
-        fit.layout.bind(values),
-        np.arange(len(fit.layout.labels))[None, None],
-        plain(evaluate_offset(model.formula.offsets, offset, frame, rows)),
-        first,
-    )
-
-
-def at_each_level(fit: LoadedFit, variable: Variable, places: Integers) -> Counterfactual:
     """With the factor collapsed to one level, each of its levels is a choice of coefficients."""
-    index, factors = list(fit.layout.levels).index(variable), list(fit.terms.factors)
+    bound = scenario.terms(fit)
+    index, factors = list(fit.layout.levels).index(variable), list(bound.factors)
     terms, columns, width = [], [], 0
-    for term in fit.terms.terms:
+    for term in bound.terms:
         cells = np.tile(term.coefficients, (len(places), 1))
         if index in term.factors:
             grid = term.coefficients.reshape([factors[f].levels for f in reversed(term.factors)])
@@ -75,7 +61,7 @@ def at_each_level(fit: LoadedFit, variable: Variable, places: Integers) -> Count
     codes = factors[index].codes
     factors[index] = KernelFactor(codes, np.zeros(codes.count, np.uint32), 1)
     return Counterfactual(
-        KernelTerms(fit.terms.numbers, factors, tuple(terms)),
+        KernelTerms(bound.numbers, factors, tuple(terms)),
         np.hstack(columns)[:, None],
-        fit.offset,
+        scenario.offset,
     )

@@ -10,19 +10,23 @@ import polars as pl
 from surveyfit._arguments import one_of
 from surveyfit._data.batches import HoldsLazy, in_memory
 from surveyfit._data.frames import columns_behind
+from surveyfit._data.groups import By
 from surveyfit._data.rows import indexer
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._display.charts import draw_coefficients
 from surveyfit._display.result import Table, nullable, read_only
 from surveyfit._engine.group_estimates import stack
+from surveyfit._engine.inference.curves import ResponseCurve, response_curve
+from surveyfit._engine.inference.glance import GLANCE_COLUMNS, Glance, glance_table
 from surveyfit._engine.inference.group_fits import GroupFits
-from surveyfit._engine.inference.margins import Covariates, Levels, Margins, read_margin
+from surveyfit._engine.inference.margins import Covariates, margins
 from surveyfit._engine.inference.predictions import NewData, Predictions
 from surveyfit._engine.inference.term_tests import (
     METHODS,
     TestMethod,
     find_columns,
     run_marginal_test,
+    run_pooled_test,
     run_test,
 )
 from surveyfit._engine.inference.weight_report import summarise_fit_weights, weight_model_block
@@ -36,8 +40,9 @@ from surveyfit._results.estimates import (
     Estimates,
     Estimation,
     TestedEstimates,
-    exponentiated,
+    WaldMethod,
 )
+from surveyfit._results.pooled_tests import TestsJointly, pool_tests, tests_over
 from surveyfit._results.tests import TestResult, Tests
 from surveyfit._types import Floats
 
@@ -45,9 +50,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(TestedEstimates, HoldsLazy, lazy=("_fits", "_sample")):
+class Fit(TestedEstimates, TestsJointly, HoldsLazy, lazy=("_fits", "_sample")):
     """A fitted model, or one for each `by` group. The regression functions return it."""
 
+    # Even under an identity link, as the outcome may be a logarithm.
+    _logarithmic = True
     _fits: GroupFits
     _sample: AnalysisRows
 
@@ -85,15 +92,6 @@ class Fit(TestedEstimates, HoldsLazy, lazy=("_fits", "_sample")):
     def _models(self) -> list[GroupFit]:
         return list(self._fits.fitted.values())
 
-    def table(self, *, confidence: float = 0.95, exponentiate: bool = False) -> pl.DataFrame:
-        """A row for each coefficient, with its t test and interval.
-
-        With `exponentiate`, estimates and limits are ratios and standard errors follow by the
-        delta method, as in Stata. The tests stay the same.
-        """
-        table = super().table(confidence=confidence)
-        return exponentiated(table) if exponentiate else table
-
     @property
     def coef(self) -> Floats:
         """The coefficients in the table's order; NaN where it has a null."""
@@ -107,15 +105,8 @@ class Fit(TestedEstimates, HoldsLazy, lazy=("_fits", "_sample")):
             method: "adjusted_wald", "wald", "lrt" (Rao-Scott likelihood ratio), "score" or
                 "working_score". "wald" and "score" warn where they would reject too often.
         """
-        names = [terms] if isinstance(terms, str) else terms
-        if (
-            not isinstance(names, list | tuple)
-            or not names
-            or not all(isinstance(n, str) for n in names)
-        ):
-            raise SurveyError(f"terms={terms!r} must name a term, or be a list of such names.")
-        title = f"{METHODS[one_of('method', method, METHODS)]} test of {', '.join(names)}"
-        return self._test(list(names), method, f"{title} in: {self._heading.title}")
+        names, title = self._read_test(terms, method)
+        return self._test(names, method, title)
 
     def anova(self, *, method: TestMethod = "adjusted_wald") -> Tests:
         """Test each term in turn, given the others but for the interactions that contain it.
@@ -148,24 +139,73 @@ class Fit(TestedEstimates, HoldsLazy, lazy=("_fits", "_sample")):
         probabilities = which == "mean" and self._models[0].gives_probabilities
         estimation, kind = replace(estimation, probabilities=probabilities), f"Predicted {which}"
         title = f"{kind} from: {self._heading.title}"
-        return Predictions(estimation, title, self._sample.facts(), Notes())._from(self, kind)
+        found = Predictions(estimation, title, self._sample.facts(), Notes())
+        return found._from(self, kind)._with(_logarithmic=which == "linear")
 
     @in_memory
-    def margins(self, variable: str, *, covariates: Covariates = "sampled") -> Estimates:
-        """A factor's predictive mean at each level, or a number's average slope.
+    def margins(
+        self,
+        variable: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: By = None,
+        covariates: Covariates = "sampled",
+    ) -> Estimates:
+        """Average the predictions over the fitted rows, with the design weights.
 
-        Both average over the fitted rows with the design weights. With `covariates="sampled"`
-        the errors count the sampling of those rows; with "fixed" only that of the coefficients.
+        Args:
+            variable: A factor, for its predictive mean at each level; a number, for its average
+                slope; or None, for the mean prediction.
+            at: Values of some columns. Each combination is imposed on every row.
+            by: Groups, each averaged over its own rows. They need not be in the model.
+            covariates: With "sampled" the errors count the sampling of the rows; with "fixed"
+                only that of the coefficients.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight")
+            >>> fit = sf.glm(design, "insured ~ ns(age, 3) + sex", family="binomial")
+            >>> shares = fit.margins("sex", at={"age": [30, 60]}, by="region")
         """
-        sampled = one_of("covariates", covariates, get_args(Covariates)) == "sampled"
-        notes = Notes()
-        margin = read_margin(self._fits.model, variable, self._fits.options.offset, notes)
-        estimation = self._fits.stack(lambda model: margin.block(model.loaded, sampled, notes))
-        facts = self._sample.facts() | {"Covariates": covariates}
-        probabilities = isinstance(margin, Levels) and self._models[0].gives_probabilities
-        estimation = replace(estimation, probabilities=probabilities)
-        title = f"{margin.title} from: {self._heading.title}"
-        return Margins(estimation, title, facts, notes)._from(self, "Margins")
+        found = margins(self._fits, variable, at, by, covariates, self._heading.title)
+        return found._from(self, "Margins")
+
+    @in_memory
+    def curve(
+        self, variable: str, *, at: Any = None, reference: float | None = None
+    ) -> ResponseCurve:
+        """The linear predictor at each value of a number, minus that at a reference value.
+
+        It runs through every term that uses the column. Variables in interactions with it are
+        averaged over the fitted rows.
+
+        Args:
+            variable: The column's name.
+            at: By default its distinct values or, if there are over 101, a grid from its first
+                weighted percentile to its last.
+            reference: By default its weighted median.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight")
+            >>> fit = sf.glm(design, "insured ~ ns(age, 3) + sex", family="binomial")
+            >>> odds_ratios = fit.curve("age", at=[30, 60], reference=45).table(exponentiate=True)
+        """
+        found = response_curve(self._fits, variable, at, reference, self._heading.title)
+        return found._from(self, "Curve")
+
+    def glance(self) -> Table:
+        """A row for each fitted group: `n`, `population`, `df`, `rank` and `iterations`.
+
+        GLMs and categorical models add the `deviance`, with weights scaled to a mean of one.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight")
+            >>> fit = sf.glm(design, "insured ~ ns(age, 3) + sex", family="binomial")
+            >>> fit.glance().table()["rank"].item()
+            5
+        """
+        rows = [Glance.of(model, self._fits.options.df_method) for model in self._models]
+        keys = self._sample.groups.keys(np.array(list(self._fits.fitted)), GLANCE_COLUMNS)
+        return glance_table(rows, keys, self._heading)
 
     @in_memory
     def weight_summary(self) -> Table:
@@ -223,6 +263,34 @@ class Fit(TestedEstimates, HoldsLazy, lazy=("_fits", "_sample")):
         )
         pairs = zip(self._fits.by_group.values(), starts, starts[1:], strict=False)
         return [(model, slice(start, end)) for model, start, end in pairs if model is not None]
+
+    def _read_test(self, terms: str | Sequence[str], method: str) -> tuple[list[str], str]:
+        """The terms' names, and the test's title."""
+        names = [terms] if isinstance(terms, str) else terms
+        if (
+            not isinstance(names, list | tuple)
+            or not names
+            or not all(isinstance(n, str) for n in names)
+        ):
+            raise SurveyError(f"terms={terms!r} must name a term, or be a list of such names.")
+        title = f"{METHODS[one_of('method', method, METHODS)]} test of {', '.join(names)}"
+        return list(names), f"{title} in: {self._heading.title}"
+
+    def _joint_over(
+        self,
+        parts: Sequence["Fit"],
+        terms: str | Sequence[str],
+        *,
+        method: TestMethod = "adjusted_wald",
+    ) -> Tests:
+        names, title = self._read_test(terms, method)
+        if method not in get_args(WaldMethod):
+            return pool_tests([each.test(terms, method=method) for each in parts])
+        by_group = zip(*(each._fits.by_group.values() for each in parts), strict=True)
+        df_method = self._fits.options.df_method
+        outcomes = [run_pooled_test(models, names, method, df_method) for models in by_group]
+        keys = self._sample.groups.keys(np.array(list(self._fits.by_group)), Tests.COLUMNS)
+        return tests_over(len(parts), "D1", outcomes, keys, replace(self._heading, title=title))
 
     def _test(self, names: list[str], method: str, title: str) -> Tests:
         def run(model: GroupFit) -> list[TestResult]:

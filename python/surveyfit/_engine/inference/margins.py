@@ -1,43 +1,40 @@
 """Predictive margins and average slopes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit import _core
+from surveyfit._arguments import as_list, one_of
 from surveyfit._data.batches import plain
 from surveyfit._data.coding import Categories, Codes, labels
-from surveyfit._data.frames import columns_behind, is_categorical
+from surveyfit._data.frames import is_categorical
+from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
-from surveyfit._design.replicates import Replicates
-from surveyfit._design.variance import Known
-from surveyfit._engine.group_estimates import GroupEstimates, Linearisation, covariance_of
-from surveyfit._engine.inference.counterfactuals import Counterfactual, at_each_level, with_column
+from surveyfit._data.rows import complete_rows
+from surveyfit._engine.group_estimates import GroupEstimates
+from surveyfit._engine.inference.averages import Averages
+from surveyfit._engine.inference.counterfactuals import Counterfactual, as_it_stands, at_each_level
+from surveyfit._engine.inference.group_fits import GroupFits
+from surveyfit._engine.inference.scenarios import MOST_SCENARIOS, Scenario, crossed, read_grid
 from surveyfit._engine.inference.slopes import Derivatives
 from surveyfit._engine.models.families import Response
-from surveyfit._engine.models.group_fit import LoadedFit
-from surveyfit._engine.models.model import Model
-from surveyfit._engine.statistics.totals import divide
-from surveyfit._engine.uncertainty import uncertainty_of
+from surveyfit._engine.models.group_fit import GroupFit, LoadedFit
 from surveyfit._errors import Notes, SurveyError, listing, nearest
 from surveyfit._formula.derivatives import derivative
 from surveyfit._formula.variables import Variable
+from surveyfit._memory import require_room
 from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
-from surveyfit._types import Column, Flags, Floats
-
-# Each level of a column that is inside expressions takes its own copy of their values.
-MOST_RECOMPUTED_LEVELS = 1_000
-# A level that separates has a mean on the edge of its range, which nothing moves by even this.
-_UNMOVED = 1e-9
+from surveyfit._types import Flags
 
 Covariates = Literal["sampled", "fixed"]
 
 
 class Margins(Estimates):
-    """Predictive means by level, or an average slope."""
+    """Predictive means, or average slopes."""
 
     _NO_ESTIMATE = (
         "The margin of {} is null: it depends on an aliased or diverging term, or takes some "
@@ -45,25 +42,34 @@ class Margins(Estimates):
     )
 
 
+Cases = tuple[list[pl.Series], list[Counterfactual]]
+"""The label of each way of changing the rows, if there are several, and those ways."""
+
+
+@dataclass(frozen=True)
+class MeanPrediction:
+    title = "Mean prediction"
+
+    def cases(self, fit: LoadedFit, scenarios: list[Scenario], notes: Notes) -> Cases:
+        return [], [as_it_stands(fit, each) for each in scenarios]
+
+
 @dataclass(frozen=True)
 class Slope:
     name: str
-    derivatives: Derivatives
 
     @property
     def title(self) -> str:
         return f"Average slope per unit of {self.name}"
 
-    def block(self, fit: LoadedFit, sampled: bool, notes: Notes) -> GroupEstimates:
-        label = pl.Series("variable", [self.name])
-        return _averaged(fit, label, [self.derivatives.counterfactual(fit)], sampled)
+    def cases(self, fit: LoadedFit, scenarios: list[Scenario], notes: Notes) -> Cases:
+        cases = [Derivatives.of(each, self.name, notes).counterfactual(fit) for each in scenarios]
+        return [pl.Series("variable", [self.name])], cases
 
 
 @dataclass(frozen=True)
 class Levels:
     name: str
-    model: Model
-    offset: Column | None
     value: Categories
     factor: Variable | None
     """The model's factor, if nothing else need change with it."""
@@ -74,21 +80,22 @@ class Levels:
     def title(self) -> str:
         return f"Margins of {self.name}"
 
-    def block(self, fit: LoadedFit, sampled: bool, notes: Notes) -> GroupEstimates:
+    def cases(self, fit: LoadedFit, scenarios: list[Scenario], notes: Notes) -> Cases:
         present = self.value.codes.present(fit.rows)
         levels = self.value.levels(present)
         if self.factor is not None:
             places = fit.layout.places(self.factor, self.value)[present]
-            cases = [at_each_level(fit, self.factor, places)]
-        elif len(levels) > MOST_RECOMPUTED_LEVELS:
+            cases = [at_each_level(fit, each, self.factor, places) for each in scenarios]
+        elif len(levels) * len(scenarios) > MOST_SCENARIOS:
+            times = f" at each of {len(scenarios):,} values" if len(scenarios) > 1 else ""
             raise SurveyError(
-                f"{self.name!r} has {len(levels):,} levels, and margins through expressions take "
-                f"{MOST_RECOMPUTED_LEVELS:,}. Merge levels."
+                f"{self.name!r} has {len(levels):,} levels{times}, and margins through "
+                f"expressions take {MOST_SCENARIOS:,}. Merge levels."
             )
         else:
-            height = self.model.sample.data.height
             cases = [
-                with_column(fit, self.model, self.offset, levels.new_from_index(k, height), k)
+                as_it_stands(fit, each.setting([levels[k : k + 1]], fit.rows))
+                for each in scenarios
                 for k in range(len(levels))
             ]
         if (lacking := _levels_without_events(fit, self.value.codes)[present]).any():
@@ -98,15 +105,62 @@ class Levels:
                 "alone, and its interval may be too narrow. Merge levels, or use proportion."
             )
         clashes = self.heading in (*ESTIMATE_COLUMNS, "outcome")
-        label = levels.alias(f"{self.heading}_level" if clashes else self.heading)
-        return _averaged(fit, label, cases, sampled)
+        return [levels.alias(f"{self.heading}_level" if clashes else self.heading)], cases
 
 
-def read_margin(model: Model, name: str, offset: Column | None, notes: Notes) -> Levels | Slope:
+def margins(
+    fits: GroupFits,
+    variable: str | None,
+    at: Mapping[str, Any] | None,
+    by: By,
+    covariates: Covariates,
+    of: str,
+) -> Margins:
+    """`of` is the fit's title."""
+    sampled = one_of("covariates", covariates, get_args(Covariates)) == "sampled"
+    observed, notes = Scenario.observed(fits.model, fits.options.offset), Notes()
+    margin = MeanPrediction() if variable is None else _read_margin(observed, variable)
+    grid = read_grid(at, observed)
+    if isinstance(margin, Levels) and margin.heading in grid.columns:
+        raise SurveyError(
+            f"The margins are of every level of {margin.heading!r}, so at= cannot set it. Leave "
+            "it out of at=, or leave out the variable."
+        )
+    sample = fits.model.sample.loaded
+    averaged = sample.complete([], by) if as_list(by) else sample.at(sample.rows)
+    compared: list[str] = []
+
+    def block(group: GroupFit) -> GroupEstimates:
+        fit, groups = group.loaded, averaged.groups
+        ways, cases = margin.cases(fit, observed.at_each(grid, fit), notes)
+        taken = {*ESTIMATE_COLUMNS, "outcome", *(each.name for each in ways)}
+        imposed = grid.rename(lambda name: f"{name}_at" if name in taken else name)
+        known = complete_rows(fit.rows, [], groups.coded)
+        present = groups.present(complete_rows(fit.sample.weighted, [], groups.coded))
+        if not len(present):
+            raise SurveyError(f"A fitted group has no row with {listing(groups.names)}. Drop it.")
+        keys = groups.keys(present, {*taken, *imposed.columns})
+        table = crossed([pl.DataFrame(keys), imposed, pl.DataFrame(ways)])
+        compared[:] = [name for name in table.columns if name != "variable"]
+        count = max(table.height, 1) * fit.mapping.means
+        require_room([count + len(present), count + len(present), 6], f"{count:,} margins")
+        split = groups.split(known)
+        return Averages(fit, cases, [plain(split[k]) for k in present]).block(table, sampled)
+
+    is_share = (
+        not isinstance(margin, Slope) and next(iter(fits.fitted.values())).gives_probabilities
+    )
+    estimation = replace(fits.stack(block), probabilities=is_share)
+    facts = sample.facts() | averaged.facts() | {"Covariates": covariates}
+    result = Margins(estimation, f"{margin.title} from: {of}", facts, notes)
+    return result._with(_compared=compared[-1]) if compared else result
+
+
+def _read_margin(observed: Scenario, name: str) -> Levels | Slope:
     """What the margins of a name are: by level for a factor, and otherwise a slope."""
-    formula, frame = model.formula, model.sample.data
+    model, frame, in_offset = observed.model, observed.frame, observed.in_offset
+    formula = model.formula
     factors = {v: value for v, value in model.values.items() if isinstance(value, Categories)}
-    in_offset = columns_behind(offset, *(each.columns for each in formula.offsets))
 
     def users(column: str) -> list[Variable]:
         return [each for each in formula.predictors if column in each.columns]
@@ -116,7 +170,7 @@ def read_margin(model: Model, name: str, offset: Column | None, notes: Notes) ->
             column = factor.columns[0]
             is_alone = len(users(column)) == 1 and column not in in_offset
             alone = factor if is_alone or factor.expression is not None else None
-            return Levels(name, model, offset, value, alone, factor.name)
+            return Levels(name, value, alone, factor.name)
     if not isinstance(name, str) or not (users(name) or name in in_offset):
         known = [t for v in formula.predictors for t in ([v.name] if v in factors else v.columns)]
         raise SurveyError(
@@ -128,100 +182,13 @@ def read_margin(model: Model, name: str, offset: Column | None, notes: Notes) ->
         derivative(each, name) is not None for each in numbers
     )
     if is_categorical(series) and not is_spelled_out:
-        return Levels(name, model, offset, Categories.of(series), None, name)
+        return Levels(name, Categories.of(series), None, name)
     if not numbers and name not in in_offset:
         raise SurveyError(
             f"{name!r} has no slope, as the model uses it only in a factor. Take the margins of "
             f"{listing(repr(each.text) for each in users(name))}."
         )
-    return Slope(name, Derivatives.of(model, name, offset, notes))
-
-
-def _averaged(
-    fit: LoadedFit, label: pl.Series, cases: list[Counterfactual], sampled: bool
-) -> GroupEstimates:
-    solution, weights, means = fit.solution, fit.sample.weights, fit.mapping.means
-    coefficients = solution.predictor_map @ solution.working
-    weight = _core.column_range(weights, fit.rows).sum
-    totals = np.zeros((len(label), means))
-    # Columns that stand for nothing all land in one spare place, the last.
-    slopes = np.zeros((*totals.shape, len(coefficients), coefficients.shape[1] + 1))
-    for case in cases:
-        found = case.kernel(fit, case.picked(coefficients)).totals(fit.rows, weights)
-        totals[case.first : case.first + len(case.columns)] += found.means
-        for way, orders in enumerate(case.columns):
-            for columns, own in zip(
-                orders, np.split(found.slopes[way], len(orders), 1), strict=True
-            ):
-                np.add.at(slopes[case.first + way].T, columns, own.T)
-    estimates = totals.ravel() / weight
-    slopes = slopes[..., :-1].reshape(totals.size, *coefficients.shape) / weight
-
-    undefined = ~np.isfinite(estimates) | solution.breaks_aliasing(np.nan_to_num(slopes)).any(
-        axis=1
-    )
-    gradient = np.tensordot(
-        np.where(undefined[:, None, None], 0.0, slopes), solution.predictor_map, 2
-    )
-    if len(solution.found.flat_directions):
-        undefined |= np.abs(gradient / solution.working_scales).max(axis=1) < _UNMOVED
-    keys = [label.gather(np.repeat(np.arange(len(label)), means))]
-    keys += [
-        each.gather(np.tile(np.arange(means), len(label)))
-        for each in fit.outcome.likelihood.mean_labels()
-    ]
-    fixed = fit.combine(keys, gradient, undefined=undefined).moved_to(estimates)
-    if not sampled:
-        return fixed
-
-    def replicated(replicates: Replicates) -> Floats:
-        lost = np.isnan(solution.replicate_values(gradient, np.ones(len(gradient))))
-        by_replicate = _replicate_margins(fit, cases, replicates, totals.shape)
-        return np.where(lost | np.isnan(fixed.estimates), np.nan, by_replicate)
-
-    linearise = partial(_linearise, fit, cases, gradient, np.nan_to_num(estimates), weight)
-    uncertainty = uncertainty_of(
-        fixed.estimates,
-        fit.sample.replicates,
-        linearised=lambda: Known(covariance_of(linearise(), fit.domain)),
-        replicated=replicated,
-    )
-    return replace(fixed, uncertainty=uncertainty, linearise=linearise)
-
-
-def _linearise(
-    fit: LoadedFit, cases: list[Counterfactual], gradient: Floats, estimates: Floats, weight: float
-) -> Linearisation:
-    """The coefficients' influence, plus each row's own prediction less the margin."""
-    [*score_blocks], jacobian = fit.linearise(gradient)
-    start, weights = jacobian.shape[1], fit.sample.weights
-    coefficients = fit.solution.predictor_map @ fit.solution.working
-    for case in cases:
-        scores = case.kernel(fit, case.picked(coefficients)).scores(fit.rows, weights)
-        score_blocks.append(scores.shifted(start + case.first * fit.mapping.means))
-    score_blocks.append(
-        _core.group_scores(None, [ONE], None, fit.rows, weights).shifted(start + len(estimates))
-    )
-    return score_blocks, np.column_stack(
-        [jacobian, np.eye(len(estimates)) / weight, -estimates / weight]
-    )
-
-
-def _replicate_margins(
-    fit: LoadedFit, cases: list[Counterfactual], replicates: Replicates, shape: tuple[int, ...]
-) -> Floats:
-    refits = fit.solution.found.refits
-    assert refits is not None
-    chosen = range(replicates.count)
-    coefficients = np.einsum("kpw,rw->rkp", fit.solution.predictor_map, refits.coefficients)
-    totals = np.zeros((replicates.count, *shape))
-    for case in cases:
-        for way, own in enumerate(case.picked(coefficients)):
-            totals[:, case.first + way] += case.kernel(fit, own).replicate_totals(
-                fit.rows, replicates, chosen
-            )
-    ones = _core.group_scores(None, [ONE], None, fit.rows, fit.sample.weights)
-    return divide(totals.reshape(replicates.count, -1), replicates.totals([ones]))
+    return Slope(name)
 
 
 def _levels_without_events(fit: LoadedFit, codes: Codes) -> Flags:

@@ -68,10 +68,10 @@ def _stored_like(frame: LoadedFrame, model: Model) -> LoadedFrame:
 
 
 def require_seen_levels(layout: Layout, values: Values, rows: Rows) -> None:
-    for variable, levels in layout.levels.items():
-        value = values[variable]
-        assert isinstance(value, Categories)
-        present = value.codes.present(rows)
+    for variable, value in values.items():
+        if not isinstance(value, Categories):
+            continue
+        present, levels = value.codes.present(rows), layout.levels[variable]
         if len(unseen := present[layout.places(variable, value)[present] < 0]):
             raise SurveyError(
                 f"{variable.name!r} has levels that the fit did not see: "

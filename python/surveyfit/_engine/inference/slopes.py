@@ -21,10 +21,9 @@ from surveyfit._data.descriptions import as_formula
 from surveyfit._data.frames import columns_behind, subset
 from surveyfit._data.rows import refuse_rows, take
 from surveyfit._data.terms import KernelTerm, KernelTerms
-from surveyfit._design.analysis_rows import LoadedRows
 from surveyfit._engine.inference.counterfactuals import Counterfactual
+from surveyfit._engine.inference.scenarios import Scenario
 from surveyfit._engine.models.group_fit import LoadedFit
-from surveyfit._engine.models.model import Model
 from surveyfit._engine.models.solution import NO_COLUMN
 from surveyfit._errors import Notes, SurveyError, listing
 from surveyfit._formula.derivatives import derivative
@@ -38,37 +37,38 @@ from surveyfit._types import Column, Numbers
 class Derivatives:
     """In every row, for the variables and the offset, if they change smoothly with a column."""
 
-    model: Model
+    scenario: Scenario
     predictors: dict[Variable, pl.Series]
     offset: pl.Series | None
 
     @staticmethod
-    def of(model: Model, name: str, offset: Column | None, notes: Notes) -> "Derivatives":
+    def of(scenario: Scenario, name: str, notes: Notes) -> "Derivatives":
         def found(variables: Sequence[Variable]) -> dict[Variable, pl.Series]:
             slopes = ((each, derivative(each, name)) for each in variables)
-            return {v: _evaluate(sample, name, v, each) for v, each in slopes if each is not None}
+            return {v: _evaluate(scenario, name, v, each) for v, each in slopes if each is not None}
 
-        formula, sample = model.formula, model.sample.loaded
-        numbers = [v for v in formula.predictors if isinstance(model.values[v], pl.Series)]
+        formula = scenario.model.formula
+        numbers = [v for v in formula.predictors if isinstance(scenario.values[v], pl.Series)]
         offsets = [*found(formula.offsets).values()]
-        offsets += found(_as_variables(offset, name, notes)).values()
+        offsets += found(_as_variables(scenario.offset_column, name, notes)).values()
         if not (predictors := found(numbers)) and not offsets:
             users = listing(each.text for each in formula.predictors if name in each.columns)
             notes.warn(
                 f"The slope of {name} is zero: {users or 'the offset'} changes with it only in "
                 "jumps. For their size, take the margins of a condition or a factor."
             )
-        return Derivatives(model, predictors, reduce(add, offsets) if offsets else None)
+        return Derivatives(scenario, predictors, reduce(add, offsets) if offsets else None)
 
     def counterfactual(self, fit: LoadedFit) -> Counterfactual:
         """The model's terms, and beside them their derivatives by the product rule."""
-        numbers, terms = list(fit.terms.numbers), list(fit.terms.terms)
+        bound = self.scenario.terms(fit)
+        numbers, terms = list(bound.numbers), list(bound.terms)
         width = len(fit.layout.labels)
         columns = [np.full(width, NO_COLUMN)]
         for place, factors in self._number_slopes(fit.layout).items():
             added = range(len(numbers), len(numbers) + len(factors))
             numbers += factors
-            for term in (term for term in fit.terms.terms if place in term.numbers):
+            for term in (term for term in bound.terms if place in term.numbers):
                 others = [each for each in term.numbers if each != place]
                 own = sum(map(len, columns)) + np.arange(len(term.coefficients))
                 terms.append(KernelTerm([*others, *added], term.factors, own))
@@ -77,9 +77,9 @@ class Derivatives:
         in_predictors = np.full(len(in_slopes), NO_COLUMN)
         in_predictors[:width] = np.arange(width)
         return Counterfactual(
-            KernelTerms(numbers, fit.terms.factors, tuple(terms)),
+            KernelTerms(numbers, bound.factors, tuple(terms)),
             np.array([[in_predictors, in_slopes]]),
-            fit.offset,
+            self.scenario.offset,
             offset_slope=self.offset,
         )
 
@@ -88,7 +88,7 @@ class Derivatives:
         slopes: dict[int, list[Numbers]] = {}
         start = 0
         for variable in layout.formula.predictors:
-            value, expansion = self.model.values[variable], layout.expansions.get(variable)
+            value, expansion = self.scenario.values[variable], layout.expansions.get(variable)
             if isinstance(value, Categories):
                 continue
             if (inner := self.predictors.get(variable)) is not None:
@@ -114,14 +114,15 @@ def _as_variables(offset: Column | None, name: str, notes: Notes) -> list[Variab
     return []
 
 
-def _evaluate(sample: LoadedRows, name: str, variable: Variable, slope: pl.Expr) -> pl.Series:
-    inputs = plain(subset(sample.data, variable.columns)).fill_nan(None)
+def _evaluate(scenario: Scenario, name: str, variable: Variable, slope: pl.Expr) -> pl.Series:
+    rows = scenario.model.sample.loaded.rows
+    inputs = plain(subset(scenario.frame, variable.columns)).fill_nan(None)
     values = compute(variable, slope, inputs).cast(pl.Float64)
-    if not math.isfinite(_core.column_range(values, sample.rows).sum):
+    if not math.isfinite(_core.column_range(values, rows).sum):
         refuse_rows(
-            sample.data.get_column(name),
-            ~np.isfinite(take(values, sample.rows)),
-            sample.rows,
+            scenario.frame.get_column(name),
+            ~np.isfinite(take(values, rows)),
+            rows,
             f"gives {variable.text} no finite slope",
             "Filter those rows out, or compare predictions at two values.",
         )

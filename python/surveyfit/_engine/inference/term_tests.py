@@ -1,5 +1,6 @@
 """Tests that some of a model's coefficients are zero (Lumley and Scott, 2017, sections 3 and 4)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -14,6 +15,7 @@ from surveyfit._errors import SurveyError, nearest
 from surveyfit._formula.layout import Layout
 from surveyfit._formula.parsing import Term, parse_formula, term_name
 from surveyfit._results.distributions import mixture_p_value
+from surveyfit._results.pooled_tests import Joint, joint_test
 from surveyfit._results.tests import (
     TestResult,
     generalised_design_effects,
@@ -77,16 +79,52 @@ def subspace(model: GroupFit, columns: Integers) -> tuple[GroupEstimates, Floats
     return block, generalised_design_effects(covariance, simple)
 
 
-def run_test(model: GroupFit, columns: Integers, method: str, df_method: str) -> TestResult:
-    """`method` is one of `METHODS`, or "adjusted_score": the score test in the adjusted form."""
-    solution = model.solution
+def _tested(model: GroupFit, columns: Integers) -> Flags:
+    """Among the table's coefficients."""
     if model.mapping.kind == "ordinal" and 0 in columns:
         raise SurveyError(
             "An ordinal model has no intercept to test. Use .contrast on its thresholds."
         )
-    tested = np.isin(solution.columns, columns) & ~solution.aliased
-    count = int(tested.sum())
-    df = model.domain.degrees_of_freedom().item() - model.lost_df(df_method)
+    return np.isin(model.solution.columns, columns) & ~model.solution.aliased
+
+
+def run_pooled_test(
+    models: Sequence[GroupFit | None], names: list[str], method: str, df_method: str
+) -> TestResult:
+    """The Wald test of one group's fits to several imputations."""
+    fits = [each for each in models if each is not None]
+    if len(fits) < len(models):
+        return TestResult.unknown("The group has no fit in some imputation")
+    tested = np.any([_tested(fit, find_columns(fit.layout, names)) for fit in fits], axis=0)
+    if not tested.any():
+        return TestResult.unknown("The terms have no estimable coefficient", 0)
+    if any(np.isnan(fit.solution.coefficients()[tested]).any() for fit in fits):
+        return TestResult.unknown("A tested coefficient is null in some imputation")
+    # One well-conditioned basis serves them all, as each must estimate the same combinations.
+    first = fits[0].solution
+    basis = np.linalg.inv(np.linalg.qr((first.transform[tested] / first.working_scales).T).R).T
+    parts = []
+    for fit in fits:
+        coefficients = fit.solution.transform[tested]
+        psus, alone = fit.psus_behind(coefficients)
+        block = fit.combine([], basis @ coefficients, undefined=bool(alone.any()))
+        block = replace(block, effective_psus=psus)
+        parts.append(joint_of(block, fit.degrees_of_freedom(df_method)))
+    return joint_test(parts, method)
+
+
+def joint_of(block: GroupEstimates, df: float) -> Joint:
+    psus = block.effective_psus
+    has_few = psus is not None and too_few_psus(psus, np.full(len(psus), df)).any()
+    covariance = block.covariance() * (np.nan if np.any(block.unmeasured) else 1)
+    return Joint(block.estimates, covariance, df, bool(has_few))
+
+
+def run_test(model: GroupFit, columns: Integers, method: str, df_method: str) -> TestResult:
+    """`method` is one of `METHODS`, or "adjusted_score": the score test in the adjusted form."""
+    solution = model.solution
+    tested = _tested(model, columns)
+    count, df = int(tested.sum()), model.degrees_of_freedom(df_method)
     if count == 0:
         return TestResult.unknown("The terms have no estimable coefficient", 0, df)
     block, effects = subspace(model, columns)

@@ -111,11 +111,23 @@ class GroupFit(HoldsLazy, lazy=("offset", "sample", "terms", "outcome", "weights
     def labels(self) -> list[pl.Series]:
         return self.outcome.likelihood.labels(self.layout)
 
+    @property
+    def response(self) -> Response:
+        """Of a GLM, with any shape at its estimate."""
+        assert isinstance(self.outcome.likelihood, GlmLike)
+        return self.outcome.likelihood.response_at(self.solution.working)
+
+    @cached_property
+    def glm_deviance(self) -> float:
+        """Where a shape is estimated too, the solver's own is not a deviance."""
+        if isinstance(self.outcome.likelihood, Response):
+            return self.solution.found.deviance
+        passes = replace(self.passes, outcome=replace(self.outcome, likelihood=self.response))
+        return passes.evaluate(self.solution.working[: len(passes.active)])[0]
+
     def row_values(self, quantity: Quantity) -> Floats:
         """Of a GLM."""
-        likelihood, working = self.outcome.likelihood, self.solution.working
-        assert isinstance(likelihood, GlmLike)
-        return self.passes.row_values(working, likelihood.response_at(working), quantity)
+        return self.passes.row_values(self.solution.working, self.response, quantity)
 
     def fitted(self, which: Quantity) -> Floats:
         """In the population."""
@@ -198,6 +210,9 @@ class GroupFit(HoldsLazy, lazy=("offset", "sample", "terms", "outcome", "weights
 
     def lost_df(self, df_method: str) -> int:
         return self.solution.rank - 1 if df_method == "residual" else 0
+
+    def degrees_of_freedom(self, df_method: str) -> float:
+        return float(self.domain.degrees_of_freedom().item() - self.lost_df(df_method))
 
     def combine(
         self,
