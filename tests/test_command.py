@@ -134,7 +134,7 @@ def test_a_job_writes_the_same_safe_outputs_twice(folder):
     report, manifest = first["report.html"].decode(), json.loads(first["manifest.json"])
     assert "<script>" not in report
     assert "Health &lt;2020&gt;" in report
-    assert report.count("data:image/png") == 3
+    assert (report.count("<figure>"), report.count("data:image/png")) == (2, 1)
     assert (
         manifest["inputs"][0]["sha256"]
         == hashlib.sha256((folder / "sample.csv").read_bytes()).hexdigest()

@@ -32,6 +32,8 @@ _PHRASES = {
     r"Download it, or pass sf\.scan a Polars LazyFrame of it": "Download it",
     r"Pass sf\.scan the LazyFrame from .*?scan_iceberg": "Export it to Parquet",
     r"Read it with polars\.read_json or read_ndjson": "Convert it to CSV or Parquet",
+    r", or use \.contrast(?=\.)": ", or use {contrast}",
+    r"\.pairwise\(ratio=True\)": "{pairwise} and {ratio}",
     r"Read them without labels": "Read them without {labels}",
 }
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -56,7 +58,7 @@ _SECTIONS = {
     },
 }
 _SETTINGS = {key: each for section in _SECTIONS.values() for key, each in section.items()}
-_POSITIONALS = ("path", "y", "formula", "numerator", "denominator")
+_POSITIONALS = ("path", "y", "formula", "numerator", "denominator", "rows", "columns")
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ _CONVERT: Settings = {
 _METAVARIABLES = {
     "output": "OUT.parquet",
     "y": "COLUMN",
+    "contrast": "NAME=TOML",
+    "standardize": "COLUMN=TOML",
     "filter": "SQL",
     "replicates": "PREFIX",
     "column": "NAME=SQL",
@@ -70,8 +72,7 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
 
 def _own_settings(kind: str) -> Settings:
     return {
-        **ANALYSES[kind].settings,
-        **settings.COMMON,
+        **ANALYSES[kind].every,
         "filter": settings.FILTER,
         "seed": settings.SEED,
         "column": Setting("a derived column", many=True),
@@ -103,7 +104,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             for k, s in analysis.settings.items()
             if s.required
         ]
-        own = command(name, analysis.help, f"%(prog)s FILE {' '.join(needed)} [options]")
+        usage = f"%(prog)s FILE {' '.join(needed) or '[COLUMN...]'} [options]"
+        own = command(name, analysis.help, usage)
         if name == chosen:
             own.add_argument("path", metavar="FILE", help=settings.INPUT["path"].help)
             _add_settings(own, _own_settings(name))
@@ -127,14 +129,16 @@ def _add_settings(parser: Any, declared: Settings) -> None:
         shown = _METAVARIABLES.get(name, "COLUMN" if is_column_flag else name.upper())
         options: dict[str, Any] = {"help": setting.help, "default": argparse.SUPPRESS}
         if setting.kind is not bool:
-            options |= {"type": setting.kind, "choices": setting.choices, "metavar": shown}
+            kind = str if setting.kind is dict else setting.kind
+            options |= {"type": kind, "choices": setting.choices, "metavar": shown}
         if setting.choices is not None:
             # In the help they are looked up only when it is shown.
             options["help"] += ". One of: %(choices)s"
         if setting.required:
             parser.add_argument(name, **options, **({"nargs": "+"} if setting.many else {}))
         else:
-            action = "store_true" if setting.kind is bool else "append" if setting.many else "store"
+            repeats = setting.many or setting.kind is dict
+            action = "store_true" if setting.kind is bool else "append" if repeats else "store"
             options["help"] += "; one or more" * setting.many
             parser.add_argument(flag(name), action=action, **options)
 
@@ -166,12 +170,16 @@ def _one_value_each(words: Sequence[str], declared: Settings) -> list[str]:
             kept = [place] if _may_be_path(words[place]) else kept
             break
     rest = [place for place in places if kept and place > kept[0]]
-    if positionals[-1].many:
+    if not positionals or positionals[-1].many:
         # The columns are the words right after the file, or else the first ones to stand apart.
         stretches = groupby(enumerate(rest), key=lambda pair: pair[1] - pair[0])
         runs = [[place for _, place in stretch] for _, stretch in stretches]
         apart = [run for run in runs if loose[run[0]] is None or run[0] == kept[0] + 1]
-        kept += (apart or runs[-1:] or [[]])[0]
+        if positionals:
+            kept += (apart or runs[-1:] or [[]])[0]
+        elif apart:
+            # A count's columns may be left out, so they are a flag's, and no list gives any up.
+            loose |= dict.fromkeys(apart[0], flag("y"))
     else:
         by_claim = sorted(rest, key=lambda k: (loose[k] is not None, -k))
         kept += by_claim[: len(positionals)]

@@ -13,6 +13,7 @@ import polars as pl
 import surveyfit as sf
 from surveyfit._arguments import as_list, one_of
 from surveyfit._cli import settings
+from surveyfit._cli.comparisons import take_comparisons
 from surveyfit._cli.settings import ANALYSES, Setting, Settings, validate
 from surveyfit._data.frames import require_columns
 from surveyfit._errors import SurveyError
@@ -30,8 +31,9 @@ _TOP: Settings = {
     "format": Setting(
         f"the version of the job format; write format = {JOB_FORMAT}", int, required=True
     ),
-    "title": Setting("of the report"),
+    "title": Setting("of the report, or of one analysis in it"),
     "output": Setting("the folder for the results"),
+    "workbook": Setting("also write the tables to one Excel workbook", bool),
     "seed": settings.SEED,
     "filter": settings.FILTER,
 }
@@ -49,6 +51,25 @@ def within(place: str | None) -> Iterator[None]:
         yield
     except SurveyError as error:
         raise SurveyError(f"In {place}: {error}" if place else str(error)) from None
+
+
+@contextmanager
+def _toml_errors() -> Iterator[None]:
+    try:
+        yield
+    except SurveyError:
+        raise
+    except (ValueError, RecursionError, OverflowError) as error:
+        raise SurveyError(f"It is not valid TOML in UTF-8: {error}.") from None
+
+
+def read_toml(text: bytes) -> dict[str, Any]:
+    import tomllib
+
+    if re.search(_LONG_KEY, text):
+        raise SurveyError("A key has over 32 parts. No setting has more than four.")
+    with _toml_errors():
+        return tomllib.loads(text.decode("utf-8-sig"))
 
 
 def _few(what: str, entries: list[Any]) -> list[Any]:
@@ -86,6 +107,8 @@ def named_columns(given: dict[str, Any], declared: Settings) -> list[str]:
     for key, value in given.items():
         if key in declared and declared[key].role == "column":
             names += as_list(value)
+        elif key in declared and declared[key].role == "standard":
+            names += list(value)
         elif key in declared and declared[key].role == "formula":
             from surveyfit._formula.parsing import parse_formula
 
@@ -98,7 +121,7 @@ class Request:
 
     def __init__(self, given: Any) -> None:
         kind = one_of("type", given.get("type") if isinstance(given, dict) else given, ANALYSES)
-        declared = {**ANALYSES[kind].settings, **settings.COMMON, "filter": settings.FILTER}
+        declared = {**ANALYSES[kind].every, "filter": settings.FILTER, "title": _TOP["title"]}
         options = dict(validate(given, declared, ("type", "name")))
         name = options.pop("name", options.pop("type"))
         if not (isinstance(name, str) and _NAME.fullmatch(name)):
@@ -112,6 +135,9 @@ class Request:
             Response.of(family, options.get("link"), options.get("theta"), weighting == "design")
             Weighting.of(weighting, None, family)
         self.name, self.kind, self.options = name, kind, options
+        self.title: str | None = options.pop("title", None)
+        # A smooth's degree is its own.
+        self.comparisons = take_comparisons(options) if "contrast" in declared else {}
         self.filters = _conditions(options.pop("filter", None))
         self.columns = named_columns(options, declared)
 
@@ -130,7 +156,7 @@ class Job:
             )
         given = validate(_composed(given), _TOP, _SECTIONS)
         self.title, self.output = given.get("title", "Survey estimates"), given.get("output")
-        self.seed = given.get("seed", 0)
+        self.seed, self.has_workbook = given.get("seed", 0), given.get("workbook", False)
         with within("[input]" if from_file else None):
             self.input = read_input(given.get("input", {}))
         with within("[design]" if from_file else None):
@@ -154,21 +180,13 @@ class Job:
 
     @staticmethod
     def parse(text: bytes) -> "Job":
-        import tomllib
-
         if len(text) > MOST_JOB_BYTES:
             raise SurveyError(f"A job file can have at most {MOST_JOB_BYTES:,} bytes.")
         # Windows PowerShell saves redirected text as UTF-16.
         if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             text = text.decode("utf-16", "replace").encode()
-        if re.search(_LONG_KEY, text):
-            raise SurveyError("A key has over 32 parts. No setting has more than two.")
-        try:
-            return Job(tomllib.loads(text.decode("utf-8-sig")))
-        except SurveyError:
-            raise
-        except (ValueError, RecursionError, OverflowError) as error:
-            raise SurveyError(f"It is not valid TOML in UTF-8: {error}.") from None
+        with _toml_errors():
+            return Job(read_toml(text))
 
     @property
     def names(self) -> set[str]:
@@ -220,6 +238,9 @@ class Job:
                 found[name] = expression.text
                 used |= expression.names
         return dict(reversed(found.items()))
+
+    def definitions_for(self, request: Request) -> list[str]:
+        return [f"Column {name}: {text}" for name, text in self.columns_for(request).items()]
 
     def filters_for(self, request: Request) -> list[str]:
         return [each.text for each in [*self.filters, *request.filters]]

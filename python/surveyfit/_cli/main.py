@@ -83,7 +83,7 @@ def _demo(options: dict[str, Any]) -> None:
 
 def _run_analysis(options: dict[str, Any]) -> None:
     from surveyfit._cli.execute import execute
-    from surveyfit._cli.job import JOB_FORMAT, Job
+    from surveyfit._cli.job import JOB_FORMAT, Job, read_toml, within
 
     def given(*names: str) -> dict[str, Any]:
         values = ((name, options[name]) for name in names if name in options)
@@ -96,16 +96,25 @@ def _run_analysis(options: dict[str, Any]) -> None:
             raise SurveyError(f"--column {text!r} must be a name and SQL, as in 'adult=age >= 18'.")
         columns[name.strip()] = sql
     kind = options["command"]
+    declared = settings.ANALYSES[kind].every
+    for name in [name for name in options if name in declared and declared[name].kind is dict]:
+        with within(f"{settings.flag(name)}, which is {declared[name].help}"):
+            options[name] = read_toml("\n".join(options[name]).encode(errors="replace"))
     description = {
         "format": JOB_FORMAT,
         "input": given(*settings.INPUT),
         "design": given(*settings.DESIGN),
         "columns": columns,
-        "analysis": {"type": kind, **given(*settings.ANALYSES[kind].settings, *settings.COMMON)},
+        "analysis": {"type": kind, **given(*declared)},
         **given("filter", "seed"),
     }
     with _advising(False):
         job = Job(description, from_file=False)
+    if options["format"] != "table" and len(asked := job.requests[0].comparisons) > 1:
+        raise SurveyError(
+            f"--format {options['format']} holds one table. Give one of "
+            f"{' and '.join(map(settings.flag, asked))}, or write a job file."
+        )
     with _advising(False, job.names) as advice:
         run = execute(job, Path(), advice)
     [finished] = run.analyses.values()
@@ -141,6 +150,7 @@ def _run_job(options: dict[str, Any]) -> None:
     from surveyfit._cli.job import MOST_JOB_BYTES, Job, within
     from surveyfit._cli.outputs import write_outputs
     from surveyfit._cli.status import status
+    from surveyfit._cli.workbook import workbook_writer
 
     path = options["job"]
     with path.open("rb") as file:
@@ -149,6 +159,8 @@ def _run_job(options: dict[str, Any]) -> None:
         job = Job.parse(text)
     folder = (options["output"] or path.parent / (job.output or f"{path.stem}-results")).resolve()
     require_replaceable(folder)
+    if job.has_workbook:
+        workbook_writer()
     with _advising(True, job.names) as advice:
         run = execute(job, path.parent, advice)
     for message in run.warnings:

@@ -12,6 +12,7 @@ from surveyfit._cli.execute import FinishedJob
 from surveyfit._cli.folders import MANIFEST, replace_folder
 from surveyfit._cli.report import report
 from surveyfit._cli.tables import as_csv, as_json
+from surveyfit._cli.workbook import workbook
 from surveyfit._data.private import shown_path
 from surveyfit._files.stamps import digest
 
@@ -21,18 +22,22 @@ _LIBRARIES = ("numpy", "scipy", "polars", "polars-readstat", "matplotlib")
 
 def write_outputs(run: FinishedJob, job_text: bytes, folder: Path) -> None:
     files = {"report.html": report(run).encode()}
-    for request, each in run.analyses.items():
+    named = (finished.named(request.name) for request, finished in run.analyses.items())
+    for name, each in (pair for own in named for pair in own.items()):
         # The mark tells Excel that the file is UTF-8; plain ASCII needs none.
         text = as_csv(each.table)
-        files[f"{request.name}.csv"] = text.encode("utf-8" if text.isascii() else "utf-8-sig")
-        files[f"{request.name}.table.json"] = as_json(each.table).encode()
+        files[f"{name}.csv"] = text.encode("utf-8" if text.isascii() else "utf-8-sig")
+        files[f"{name}.table.json"] = as_json(each.table).encode()
+    if run.job.has_workbook:
+        files["tables.xlsx"] = workbook(run)
     files[MANIFEST] = (json.dumps(_manifest(run, job_text, files), indent=1) + "\n").encode()
     replace_folder(folder, files)
 
 
 def _manifest(run: FinishedJob, job_text: bytes, files: dict[str, bytes]) -> dict[str, Any]:
     versions = {"surveyfit": sf.__version__, "python": platform.python_version()}
-    versions |= {name: d.version for name in _LIBRARIES for d in metadata.distributions(name=name)}
+    libraries = [*_LIBRARIES, *["xlsxwriter"] * run.job.has_workbook]
+    versions |= {name: d.version for name in libraries for d in metadata.distributions(name=name)}
     inputs = [
         {"path": shown_path(path), "bytes": path.stat().st_size, "sha256": digest(path)}
         for path in run.source.paths

@@ -4,65 +4,73 @@ import base64
 import io
 import warnings
 from html import escape
+from importlib.resources import files
 
 import surveyfit as sf
 from surveyfit._cli.advice import Advice
 from surveyfit._cli.execute import FinishedJob
 from surveyfit._cli.job import Job, Request
+from surveyfit._cli.report_charts import interval_charts
+from surveyfit._cli.report_tables import tables
 from surveyfit._cli.tables import Finished
-from surveyfit._display.summaries import as_html
+from surveyfit._display.presented import Presented
+from surveyfit._display.wording import one_line
 from surveyfit._errors import SurveyError, optional_import
 
-_MOST_ROWS_OPEN = 40
+_MOST_ROWS_OPEN = 100
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
-  max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc; }
-section div { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .15rem .7rem; white-space: nowrap; }
-th { border-bottom: 1px solid #555; }
-tbody tr:nth-child(even) { background: #f3f5f7; }
-img { max-width: 100%; width: 47rem; margin-top: 1rem; }
-summary { cursor: pointer; }
-"""
 
 
 def report(run: FinishedJob) -> str:
-    title, names = escape(run.job.title), [request.name for request in run.job.requests]
-    files = ", ".join(path.name for path in run.source.paths)
+    title = escape(one_line(run.job.title))
+    sources = ", ".join(path.name for path in run.source.paths)
+    style = files("surveyfit._cli").joinpath("report.css").read_text(encoding="utf-8")
+    links, sections = [], []
+    for request, finished in run.analyses.items():
+        shown = finished.presented()
+        own = escape(one_line(request.title or shown.title))
+        links.append(f'<li><a href="#{request.name}"><bdi>{own}</bdi></a></li>')
+        body = _analysis(run.job, request, finished, shown)
+        sections.append(f'<section id="{request.name}"><h2 dir="auto">{own}</h2>{body}</section>')
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
-        f"<p>{run.source.height:,} rows of {escape(files)}. Made by surveyfit "
+        f'<title>{title}</title><style>\n{style}</style></head><body><h1 dir="auto">{title}</h1>',
+        f"<p>{run.source.height:,} rows of {escape(sources)}. Made by surveyfit "
         f"{sf.__version__}.</p>",
         *(f"<p><em>Note:</em> {escape(message)}</p>" for message in run.warnings),
-        "<nav>" + " · ".join(f'<a href="#{name}">{name}</a>' for name in names) + "</nav>",
-        *(_section(run.job, *each) for each in run.analyses.items()),
+        f"<nav><ol>{''.join(links)}</ol></nav>" if len(links) > 1 else "",
+        *sections,
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
-def _section(job: Job, request: Request, finished: Finished) -> str:
-    name, rows = request.name, finished.table.height
-    table = as_html(finished.heading, finished.table, finished.result._key_count, rows)
-    if rows > _MOST_ROWS_OPEN:
-        table = f"<details><summary>The table, of {rows:,} rows</summary>{table}</details>"
-    picture = _picture(name, finished) if rows > 1 else ""
-    lines = [f"Filter: <code>{escape(text)}</code>" for text in job.filters_for(request)]
-    lines += [
-        f"Column <code>{escape(column)}</code>: <code>{escape(text)}</code>"
-        for column, text in job.columns_for(request).items()
-    ]
-    definitions = f"<p>{'<br>'.join(lines)}</p>" if lines else ""
-    return f'<section id="{name}"><h2>{name}</h2>{definitions}{table}{picture}</section>'
+def _analysis(job: Job, request: Request, finished: Finished, shown: Presented) -> str:
+    parts = [f'<p class="subject">{escape(shown.title)}</p>'] if request.title else []
+    table = _table_and_notes(shown, job.definitions_for(request))
+    if request.kind == "smooth":
+        parts += [_curves(request.name, finished) if shown.height > 1 else "", table]
+    else:
+        parts += [table, interval_charts(shown, finished.is_ratio)]
+    for each in finished.comparisons.values():
+        own = each.presented()
+        parts += [f"<h3>{escape(own.title)}</h3>", _table_and_notes(own, [], shown)]
+        parts.append(interval_charts(own, each.is_ratio))
+    return "\n".join(parts)
 
 
-def _picture(name: str, finished: Finished) -> str:
+def _table_and_notes(shown: Presented, more: list[str], above: Presented | None = None) -> str:
+    """Facts that the table `above` has stated are not repeated."""
+    table = tables(shown)
+    if shown.height > _MOST_ROWS_OPEN:
+        table = f"<details><summary>The table, of {shown.height:,} rows</summary>{table}</details>"
+    lines = [*shown.lines_below(() if above is None else above.facts.items()), *more]
+    return f'{table}<p class="notes">{"<br>".join(map(escape, lines))}</p>'
+
+
+def _curves(name: str, finished: Finished) -> str:
     try:
         pyplot = optional_import("matplotlib.pyplot", "Plots need", "plot")
         pyplot.switch_backend("agg")

@@ -9,7 +9,13 @@ from typing import Any, get_args
 from surveyfit._arguments import as_list, number, one_of, positive, probability, random_seed
 from surveyfit._errors import SurveyError, nearest
 
-_KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
+_KINDS = {
+    str: "text",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    dict: "a table",
+}
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Setting:
     choices: Iterable[Any] | None = None
     check: Callable[[str, Any], object] | None = None
     role: str | None = None
-    """ "column" or "formula", for text that the data must match."""
+    """ "column", "formula", or "standard" for a table named by a column. The data must match it."""
     required: bool = False
 
     def validate(self, name: str, value: object) -> None:
@@ -78,6 +84,25 @@ def _columns(text: str, many: bool = True, required: bool = False) -> Setting:
 
 _quantile = partial(number, wanted="from 0 to 1", is_valid=lambda x: 0 <= x <= 1)
 _finite = partial(number, wanted="finite")
+
+
+def _numbers_by_label(name: str, given: dict[str, Any]) -> None:
+    for key, own in given.items() or [("name", None)]:
+        if not (isinstance(own, dict) and own) or {*map(type, own.values())} - {int, float}:
+            raise SurveyError(
+                f"{name} must give a name some labels, each with a number, as in {key!r} = "
+                "{'18-44' = 1, '45+' = 2}. Put labels in quotes."
+            )
+        for value in own.values():
+            _finite(f"{name} {key!r}", value)
+
+
+def _standard(name: str, given: dict[str, Any]) -> None:
+    _numbers_by_label(name, given)
+    if len(given) > 1:
+        raise SurveyError(f"{name} has {len(given)} columns. Derive one that joins them.")
+    if min(counts := [*next(iter(given.values())).values()]) < 0 or not any(counts):
+        raise SurveyError(f"{name} needs counts of 0 or more, and some above 0.")
 
 
 SEED = Setting("the seed for anything random (default 0)", int, check=lambda _, v: random_seed(v))
@@ -151,6 +176,13 @@ class Analysis:
 
     help: str
     settings: Settings
+    without: tuple[str, ...] = ()
+    """The common settings that it does not take."""
+
+    @property
+    def every(self) -> Settings:
+        common = {name: each for name, each in COMMON.items() if name not in self.without}
+        return {**self.settings, **common}
 
 
 COMMON: Settings = {
@@ -159,6 +191,46 @@ COMMON: Settings = {
 }
 _Y = {"y": _columns("the columns to estimate", required=True)}
 _FORMULA = Setting("such as 'y ~ x + C(g)'", role="formula", required=True)
+
+COMPARISONS: Mapping[str, Settings] = {
+    "contrast": {
+        "contrast": Setting(
+            "a name and coefficients by row label, as in 'gap = {F = 1, M = -1}'",
+            dict,
+            check=_numbers_by_label,
+        ),
+        "null": Setting("to test contrasts against (default 0)", float, many=True, check=_finite),
+    },
+    "pairwise": {
+        "pairwise": Setting("compare each two groups of the last by column", bool),
+        "ratio": Setting("compare pairs by ratios, not differences", bool),
+        "reference": Setting("compare only this label with each other one"),
+        "adjust": Setting("the pairs' p-values", choices=("bonferroni", "holm")),
+    },
+    "trend": {
+        "trend": Setting("estimate the slope across the groups of the last by column", bool),
+        "degree": Setting("of the trend (default 1)", int, choices=range(1, 11)),
+        "scores": Setting("of the trend's groups, in order", float, many=True, check=_finite),
+    },
+    "test": {
+        "test": Setting("of independence", choices=_Choices("_tables.table_tests", "METHODS"))
+    },
+}
+"""Each is named for a method of the result, and gives a further table."""
+_GROUPS = {
+    "overall": Setting("add rows for all the groups together", bool),
+    **COMPARISONS["contrast"],
+    **COMPARISONS["pairwise"],
+    **COMPARISONS["trend"],
+}
+_STANDARDIZE = {
+    "standardize": Setting(
+        "a column and a standard's counts, as in 'age = {young = 60, old = 40}'",
+        dict,
+        check=_standard,
+        role="standard",
+    )
+}
 
 _FAMILIES = "_engine.models.families"
 _GLM = {
@@ -172,6 +244,7 @@ _GLM = {
     ),
     "df_method": Setting("default: design", choices=("design", "residual")),
     "exponentiate": Setting("report odds or rate ratios", bool),
+    **COMPARISONS["contrast"],
 }
 _RATIO = {
     "numerator": _columns("the column above the line", many=False, required=True),
@@ -183,6 +256,24 @@ _PROPORTION = _Y | {
     ),
     "missing_level": Setting("count missing values as a last level", bool),
     "reliability": Setting("add the NCHS verdict on each share", bool),
+}
+_COUNT = {
+    "y": _columns("the columns whose levels to count (default: everyone)"),
+    "missing_level": _PROPORTION["missing_level"],
+    "reliability": Setting("add the NCHS verdict on each count", bool),
+}
+_CROSSTAB = {
+    "rows": _columns("the column down the table", many=False, required=True),
+    "columns": _columns("the column across it", many=False, required=True),
+    "shares": Setting("what they are within (default: cell)", choices=("cell", "row", "column")),
+    "interval": _PROPORTION["interval"],
+    **COMPARISONS["test"],
+    **COMPARISONS["contrast"],
+}
+_DESCRIBE = {
+    "columns": _columns("the columns to describe", required=True),
+    "medians": _columns("those that get a median and quartiles"),
+    **_STANDARDIZE,
 }
 _QUANTILES = Setting("from 0 to 1 (default 0.5)", float, many=True, check=_quantile)
 _SMOOTH = {
@@ -196,10 +287,17 @@ _SMOOTH = {
 
 ANALYSES = {
     "glm": Analysis("fit a generalised linear model", _GLM),
-    "mean": Analysis("estimate means", _Y),
-    "total": Analysis("estimate totals", _Y),
-    "ratio": Analysis("estimate a ratio of totals", _RATIO),
-    "proportion": Analysis("estimate the share of each level", _PROPORTION),
-    "quantile": Analysis("estimate quantiles", _Y | {"quantiles": _QUANTILES}),
+    "mean": Analysis("estimate means", _Y | _STANDARDIZE | _GROUPS),
+    "total": Analysis("estimate totals", _Y | _GROUPS),
+    "ratio": Analysis("estimate a ratio of totals", _RATIO | _GROUPS),
+    "proportion": Analysis(
+        "estimate the share of each level", _PROPORTION | _STANDARDIZE | _GROUPS
+    ),
+    "count": Analysis("estimate how many have each level", _COUNT | _GROUPS),
+    "quantile": Analysis("estimate quantiles", _Y | {"quantiles": _QUANTILES} | _GROUPS),
+    "crosstab": Analysis("estimate a two-way table", _CROSSTAB, without=("by",)),
+    "describe": Analysis(
+        "describe the sample, as in a paper's Table 1", _DESCRIBE, without=("confidence",)
+    ),
     "smooth": Analysis("smooth y on x, with a band", _SMOOTH),
 }

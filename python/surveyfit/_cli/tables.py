@@ -2,12 +2,15 @@
 
 import json
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from surveyfit._display.summaries import Heading, as_text
+
+if TYPE_CHECKING:
+    from surveyfit._display.presented import Presented
 
 _FORMULA_START = re.compile(r"[\t\r\n]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
@@ -22,6 +25,23 @@ class Finished:
     table: pl.DataFrame
     table_options: dict[str, Any]
     warnings: list[str]
+    """With those of its comparisons."""
+    comparisons: dict[str, "Finished"] = field(default_factory=dict)
+
+    @property
+    def is_ratio(self) -> bool:
+        is_compared = self.result._stated_kind().startswith("Ratios along ")
+        return is_compared or self.table_options.get("exponentiate", False)
+
+    def named(self, name: str) -> dict[str, "Finished"]:
+        """It and its comparisons, by the names of their files. An analysis's name has no dot."""
+        return {name: self} | {f"{name}.{kind}": each for kind, each in self.comparisons.items()}
+
+    def presented(self, keeps_long: bool = False) -> "Presented":
+        from surveyfit._display.presented import present
+
+        tabled = replace(self.result._tabled(self.table_options), heading=self.heading)
+        return present(tabled, keeps_long=keeps_long)
 
 
 def _inert(text: str) -> str:
@@ -47,8 +67,16 @@ def as_json(table: pl.DataFrame) -> str:
     return json.dumps(json.loads(table.write_json()), indent=1, ensure_ascii=False) + "\n"
 
 
+def _as_text(finished: Finished) -> str:
+    result = finished.result
+    table = result._shown() if result._is_wide else result._labelled(finished.table)
+    return as_text(finished.heading, table, result._key_count, table.height) + "\n"
+
+
 def formatted(finished: Finished, form: str) -> str:
-    table = finished.table
+    """CSV and JSON hold one table: the comparison's, if there is one."""
+    every = list(finished.named("").values())
     if form == "table":
-        return as_text(finished.heading, table, finished.result._key_count, table.height) + "\n"
+        return "\n".join(map(_as_text, every))
+    table = every[-1].table
     return as_csv(table) if form == "csv" else as_json(table)

@@ -30,7 +30,7 @@ class Figure:
 
     @property
     def excel_format(self) -> str:
-        """Shows the whole number as `str` does."""
+        """With it, a sheet holds every digit and shows what `str` does."""
         plain = "#,##0" + ("." + "0" * self.decimals) * (self.decimals > 0)
         if self.is_p_value:
             return f'[<{_SMALLEST_P}]"<{_SMALLEST_P}";{plain}'

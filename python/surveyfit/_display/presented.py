@@ -1,6 +1,6 @@
 """A result as readers are to see it. Styled tables, reports and workbooks all write this."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from surveyfit._display.wording import (
     figure_head,
     one_line,
 )
+from surveyfit._errors import SurveyError
 
 Cell = str | Figure
 
@@ -26,6 +27,8 @@ _IN_THE_ESTIMATES_UNIT = ("estimate", "std_error", "conf_low", "conf_high", "mar
 _LEFT_OUT = ("statistic", "df", "cv", "design_effect", "effective_n", "reliability")
 _SHARES = ("Proportions", "Cell shares", "Row shares", "Column shares")
 _OWN_HEADS = ("Mean", "Total", "Ratio", "Variance", "Standard deviation", "Count")
+_COMPARISONS = {"Differences": "Difference", "Ratios": "Ratio", "Trend": "Slope"}
+_LINEAR = ("Differences along ", "Trend along ")
 _RATIOS = {"logit": "Odds ratio", "Cox model": "Hazard ratio", "poisson, log": "Rate ratio"}
 
 
@@ -55,9 +58,10 @@ class Presented:
     def height(self) -> int:
         return len(self.columns[0].cells)
 
-    def lines_below(self) -> Iterator[str]:
+    def lines_below(self, stated: Collection[tuple[str, str]] = ()) -> Iterator[str]:
+        """Without the facts that are `stated` elsewhere."""
         yield from (f"{mark} {text}" for mark, text in self.footnotes.items())
-        yield from (one_line(f"{name}: {fact}") for name, fact in self.facts.items())
+        yield from (one_line(": ".join(fact)) for fact in self.facts.items() if fact not in stated)
         yield from (one_line(f"Note: {note}") for note in self.notes)
 
 
@@ -80,7 +84,9 @@ def present(given: Tabled, digits: int | None = None, keeps_long: bool = False) 
     """With `keeps_long`, a two-way table has a row for each cell, so its figures stay numbers."""
     names = Names(given.heading.design.variable_labels)
     design = given.heading.design
-    facts = {"Design": str(design), "Domain": domain_words(design.domain)} if design else {}
+    facts = {"Design": str(design)} if design else {}
+    if design.domain is not None:
+        facts["Domain"] = domain_words(design.domain)
     title = one_line(names.title(given.heading.title))
     blank = Presented(title, [], [], facts | given.heading.facts | facts, given.heading.notes)
     if given.wide is None:
@@ -88,9 +94,19 @@ def present(given: Tabled, digits: int | None = None, keeps_long: bool = False) 
     if given.kind in _SHARES:
         long = _long(given, blank, names, given.table.columns.index("estimate"), digits)
         return long if keeps_long else _two_way(long)
+    if digits is not None:
+        raise SurveyError(
+            "digits= does not apply to this result, which sets its own. Leave it out."
+        )
     columns = given.wide.fill_null("").get_columns()
     keys = [_key(each, names) for each in columns[: given.key_count]]
-    figures = [_text(each, each.name) for each in columns[given.key_count :]]
+    figures = [
+        _text(
+            each.cast(pl.String).str.replace_all(r"\bnull\b", NO_VALUE),
+            figure_head(each.name) if each.name in ("missing", "p_value") else each.name,
+        )
+        for each in columns[given.key_count :]
+    ]
     return replace(blank, keys=keys, figures=figures)
 
 
@@ -99,12 +115,20 @@ def _long(
 ) -> Presented:
     table, keys, facts = given.table, given.table.columns[:key_count], dict(blank.facts)
     confidence = given.options.get("confidence", 0.95)
-    is_percent, head = given.kind in _SHARES, _estimate_head(given)
+    head = _estimate_head(given)
+    is_of_shares = given.kind.partition(" from ")[2] in _SHARES
+    is_percent = given.kind in _SHARES or (is_of_shares and given.kind.startswith(_LINEAR))
+    if given.kind.startswith(("Differences along ", "Ratios along ")):
+        facts["Comparison"] = f"second {'over' if given.kind.startswith('R') else 'minus'} first"
+    if is_percent and is_of_shares:
+        head += " (percentage points)"
+    elif is_of_shares and given.kind.startswith("Contrast"):
+        facts["Unit"] = "shares enter as proportions, from 0 to 1"
     if is_percent and given.wide is None and "level" in keys:
         table = _without_complements(table)
         if set(labels(table["level"])) == {"True"}:
             keys.remove("level")
-            table, head = table.drop("level"), "Percent true"
+            table, head = table.drop("level"), head if is_of_shares else "Percent true"
     marks: dict[str, str] = {}
     own: dict[str, list[Figure]] = {}
     if has_estimates := "estimate" in table.columns[len(keys) :]:
@@ -131,10 +155,8 @@ def _long(
         if not column.dtype.is_numeric():
             figures.append(_text(column, text))
         else:
-            unit = " (%)" * (is_percent and name in own and name != "estimate")
+            unit = " (%)" * (given.kind in _SHARES and name in own and name != "estimate")
             figures.append(Column(name, text + unit, own.get(name) or other_figures(column)))
-    if given.kind.startswith("Contrast") and given.kind.endswith(_SHARES):
-        facts["Unit"] = "shares enter as proportions, from 0 to 1"
     return replace(
         blank,
         keys=[_key(table[name], names) for name in keys],
@@ -148,11 +170,13 @@ def _long(
 def _estimate_head(given: Tabled) -> str:
     if given.options.get("exponentiate"):
         # A formula may have any words in it, and a contrast of log odds need not be a ratio.
-        model = "" if "Contrast" in given.kind else given.heading.title.partition("~")[0]
+        model = "" if " from " in given.kind else given.heading.title.partition("~")[0]
         model = model.rpartition(": ")[0] if "multinomial" not in model.lower() else ""
         return next((head for words, head in _RATIOS.items() if words in model), "Ratio")
     if given.kind in _SHARES:
         return "Percent"
+    if " along " in given.kind:
+        return _COMPARISONS.get(given.kind.partition(" ")[0], "Estimate")
     return given.kind if given.kind in _OWN_HEADS else "Estimate"
 
 

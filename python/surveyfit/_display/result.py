@@ -89,12 +89,17 @@ class Result(Frozen, ABC):
     def _stated_kind(self) -> str:
         return type(self).__name__
 
+    @property
+    def _is_wide(self) -> bool:
+        """Whether it prints as a frame of text that is not its table."""
+        return type(self)._shown is not Result._shown
+
     def _tabled(self, options: Mapping[str, Any]) -> "Tabled":
         """`options` are for `table`."""
         from surveyfit._display.presented import Tabled
 
         table = self._labelled(self.table(**options))
-        wide = None if type(self)._shown is Result._shown else self._shown()
+        wide = self._shown() if self._is_wide else None
         return Tabled(self._heading, self._stated_kind(), table, self._key_count, wide, options)
 
     def _shown(self) -> pl.DataFrame:

@@ -18,11 +18,12 @@ _TEXT_WIDTH = 100
 class DesignFact(str):
     """A design in words. Every result passes this fact on, so it carries what a table adds."""
 
-    domain: Sequence[str]
+    domain: Sequence[str] | None
+    """Its conditions. None if they are not known."""
     variable_labels: Mapping[str, str]
 
     def __new__(
-        cls, text: str, domain: Sequence[str] = (), labels: Mapping[str, str] | None = None
+        cls, text: str, domain: Sequence[str] | None = None, labels: Mapping[str, str] | None = None
     ) -> Self:
         fact = super().__new__(cls, text)
         fact.domain, fact.variable_labels = domain, labels or {}

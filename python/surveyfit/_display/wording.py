@@ -42,7 +42,7 @@ def one_line(text: str) -> str:
     return _CONTROLS.sub(" ", text)
 
 
-def figure_head(name: str, confidence: float) -> str:
+def figure_head(name: str, confidence: float = 0.95) -> str:
     if name in ("conf_low", "conf_high"):
         return f"{'Lower' if name == 'conf_low' else 'Upper'} {100 * confidence:g}% limit"
     return _HEADS.get(name) or name.replace("_", " ").capitalize()
@@ -73,7 +73,7 @@ class Names:
         """A formula stays as it was written."""
         if "~" in title:
             return title
-        pieces = re.split(r"(, | of | by | to | and | \()", title)
+        pieces = re.split(r"(, | of | by | to | and | along | from: | \()", title)
         return pieces[0] + "".join(map(self.variable, pieces[1:]))
 
 
