@@ -12,6 +12,7 @@ import surveyfit as sf
 from samples import CODEBOOK
 from support import column, design, errors, sample
 from surveyfit._cli.main import main
+from surveyfit._display.summaries import DesignFact
 
 pytestmark = pytest.mark.filterwarnings("ignore::surveyfit.SurveyWarning")
 
@@ -72,6 +73,35 @@ def test_a_fit_gives_odds_ratios():
     assert rows(sf.glm(design(), "cost ~ x", link="log"), exponentiate=True)[1][1] == "Ratio"
 
 
+def test_differences_of_shares_are_in_points_and_their_ratios_are_not():
+    ill = design().with_columns(ill=pl.col("sick") == 1)
+    shares = sf.proportion(ill, "ill", by="sex", overall=True)
+    assert [row[0] for row in rows(shares)[2:5]] == ["f", "m", "All"]
+    for source in (shares, sf.pool([shares, shares])):
+        _, heads, only, *_ = rows(source.pairwise())
+        gap = 100 * (column(shares)[3] - column(shares)[1])
+        assert (heads[2], only[:3]) == ("Difference (percentage points)", ["f", "m", f"{gap:.1f}"])
+    _, heads, _, true, *_ = rows(shares.pairwise(ratio=True), digits=3)
+    assert (heads[3], true[3]) == ("Ratio", f"{column(shares)[3] / column(shares)[1]:.3f}")
+
+
+def test_models_side_by_side_keep_their_printed_cells():
+    fits = {HOSTILE: sf.glm(design(), "y ~ g"), "Adjusted": sf.glm(design(), "y ~ g + x")}
+    result = sf.side_by_side(fits)
+    _, heads, *body = rows(result)
+    assert heads == ["Term", HOSTILE.strip(), "Adjusted"]
+    assert body[1] == ["g: a", *result._shown().row(1)[1:]]
+    assert IN_LATEX in result.styled().as_latex()
+    with pytest.raises(sf.SurveyError, match="digits="):
+        result.styled(digits=1)
+
+
+def test_several_results_have_a_domain_only_if_they_share_it():
+    whole, older = (sf.mean(d, "y")._heading.design for d in (design(), design().filter("z > 50")))
+    assert DesignFact.of_several([older, older]).domain == ("z > 50",)
+    assert (DesignFact.of_several([whole, older]).domain, whole.domain) == (None, ())
+
+
 def test_a_crosstab_is_wide_and_in_percent():
     result = sf.crosstab(design(), "g", "sex", shares="row")
     _, heads, first, *_ = rows(result)
@@ -118,6 +148,11 @@ def test_labels_stay_text_in_html_and_latex(is_wide):
         lambda d: sf.glm(d, "y ~ x + g").margins("g"),
         lambda d: sf.compare([sf.glm(d, "y ~ x"), sf.glm(d, "y ~ x + g")]),
         lambda d: sf.compare_weightings(d, "y ~ x"),
+        lambda d: sf.correlation(d, ["x", "y", "z"]),
+        lambda d: sf.t_test(d, "y", group="sex"),
+        lambda d: sf.poverty(d, "cost", relative=0.6, by="sex"),
+        lambda d: sf.glm(d, "y ~ x").glance(),
+        lambda d: sf.glm(d, "y ~ x").curve("x", at=[0, 1]),
         lambda d: sf.kaplan_meier(d, time="cost", event="sick", at=[5, 9]),
         lambda d: sf.pool([sf.mean(d, "y"), sf.mean(d, pl.col("y") + 0.1)]),
     ],

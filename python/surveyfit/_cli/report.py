@@ -53,11 +53,11 @@ def _analysis(job: Job, request: Request, finished: Finished, shown: Presented) 
     if request.kind == "smooth":
         parts += [_curves(request.name, finished) if shown.height > 1 else "", table]
     else:
-        parts += [table, interval_charts(shown, finished.is_ratio)]
+        parts += [table, interval_charts(shown)]
     for each in finished.comparisons.values():
         own = each.presented()
         parts += [f"<h3>{escape(own.title)}</h3>", _table_and_notes(own, [], shown)]
-        parts.append(interval_charts(own, each.is_ratio))
+        parts.append(interval_charts(own))
     return "\n".join(parts)
 
 

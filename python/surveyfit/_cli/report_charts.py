@@ -21,11 +21,12 @@ class _Row:
     high: float
 
 
-def interval_charts(shown: Presented, is_ratio: bool) -> str:
+def interval_charts(shown: Presented) -> str:
     """One for each unit. Ratios go on a log scale."""
     names = {column.name for column in shown.figures}
     if not ({"estimate", "conf_low"} <= names and 1 < shown.height <= MOST_ROWS_DRAWN):
         return ""
+    is_ratio = shown.unit.is_ratio
     null = float(is_ratio) if "p_value" in names else None
     head = next(column.head for column in shown.figures if column.name == "estimate")
     panels: dict[str, list[_Row]] = {}
@@ -51,7 +52,7 @@ def _rows(shown: Presented) -> Iterator[tuple[str, _Row]]:
         if values[0] not in known or keys.get("term") == "Intercept":
             continue
         units = [name for name in keys if name in UNIT_KEYS]
-        if shown.is_percent:
+        if shown.unit.is_percent:
             units = [name for name in units if name == "degree"]
         unit = [f"Degree {keys[n]}" if n == "degree" else keys[n] for n in units]
         if "term" in units and ": " in keys["term"]:

@@ -28,11 +28,6 @@ class Finished:
     """With those of its comparisons."""
     comparisons: dict[str, "Finished"] = field(default_factory=dict)
 
-    @property
-    def is_ratio(self) -> bool:
-        is_compared = self.result._stated_kind().startswith("Ratios along ")
-        return is_compared or self.table_options.get("exponentiate", False)
-
     def named(self, name: str) -> dict[str, "Finished"]:
         """It and its comparisons, by the names of their files. An analysis's name has no dot."""
         return {name: self} | {f"{name}.{kind}": each for kind, each in self.comparisons.items()}

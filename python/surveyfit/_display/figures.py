@@ -45,8 +45,8 @@ def decimals_for(size: float | None, digits: int) -> int:
 
 
 def estimate_decimals(table: pl.DataFrame, keys: list[str], is_percent: bool) -> list[int]:
-    """For each row. Rows in one unit share them, and their typical standard error sets them."""
-    units = [pl.col(key) for key in keys if key in UNIT_KEYS and not is_percent] or [pl.lit(0)]
+    """For each row. Those that agree in the `keys` share them, set by their typical error."""
+    units = [pl.col(key) for key in keys if not is_percent] or [pl.lit(0)]
     error = pl.col("std_error") if "std_error" in table.columns else pl.lit(None, pl.Float64)
     size = pl.col("estimate").abs()
     # An error that is only the rounding of a zero, as in a calibrated total, says nothing.

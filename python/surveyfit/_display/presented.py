@@ -7,8 +7,9 @@ from typing import Any
 import polars as pl
 
 from surveyfit._data.coding import labels
-from surveyfit._display.figures import Figure, estimate_decimals, other_figures
+from surveyfit._display.figures import UNIT_KEYS, Figure, estimate_decimals, other_figures
 from surveyfit._display.summaries import Heading
+from surveyfit._display.units import Unit
 from surveyfit._display.wording import (
     MARKS,
     NO_VALUE,
@@ -25,11 +26,6 @@ Cell = str | Figure
 _IN_THE_ESTIMATES_UNIT = ("estimate", "std_error", "conf_low", "conf_high", "margin_of_error")
 # Beside estimates these only crowd a table. Footnotes and notes say what they would.
 _LEFT_OUT = ("statistic", "df", "cv", "design_effect", "effective_n", "reliability")
-_SHARES = ("Proportions", "Cell shares", "Row shares", "Column shares")
-_OWN_HEADS = ("Mean", "Total", "Ratio", "Variance", "Standard deviation", "Count")
-_COMPARISONS = {"Differences": "Difference", "Ratios": "Ratio", "Trend": "Slope"}
-_LINEAR = ("Differences along ", "Trend along ")
-_RATIOS = {"logit": "Odds ratio", "Cox model": "Hazard ratio", "poisson, log": "Rate ratio"}
 
 
 @dataclass(frozen=True)
@@ -44,11 +40,11 @@ class Presented:
     title: str
     keys: Sequence[Column]
     figures: Sequence[Column]
+    unit: Unit
     facts: Mapping[str, str]
     notes: Sequence[str]
     footnotes: Mapping[str, str] = field(default_factory=dict)
     """By mark."""
-    is_percent: bool = False
 
     @property
     def columns(self) -> list[Column]:
@@ -82,16 +78,17 @@ class Tabled:
 
 def present(given: Tabled, digits: int | None = None, keeps_long: bool = False) -> Presented:
     """With `keeps_long`, a two-way table has a row for each cell, so its figures stay numbers."""
-    names = Names(given.heading.design.variable_labels)
-    design = given.heading.design
-    facts = {"Design": str(design)} if design else {}
+    heading, design = given.heading, given.heading.design
+    names = Names(design.variable_labels)
+    unit = Unit.of(given.kind, heading.title, given.options.get("exponentiate", False))
+    first = unit.facts | ({"Design": str(design)} if design else {})
     if design.domain is not None:
-        facts["Domain"] = domain_words(design.domain)
-    title = one_line(names.title(given.heading.title))
-    blank = Presented(title, [], [], facts | given.heading.facts | facts, given.heading.notes)
+        first["Domain"] = domain_words(design.domain)
+    title = one_line(names.title(heading.title))
+    blank = Presented(title, [], [], unit, first | heading.facts, heading.notes)
     if given.wide is None:
         return _long(given, blank, names, given.key_count, digits)
-    if given.kind in _SHARES:
+    if unit.is_share:
         long = _long(given, blank, names, given.table.columns.index("estimate"), digits)
         return long if keeps_long else _two_way(long)
     if digits is not None:
@@ -99,10 +96,11 @@ def present(given: Tabled, digits: int | None = None, keeps_long: bool = False) 
             "digits= does not apply to this result, which sets its own. Leave it out."
         )
     columns = given.wide.fill_null("").get_columns()
-    keys = [_key(each, names) for each in columns[: given.key_count]]
+    keys = [_key(each, names, unit) for each in columns[: given.key_count]]
     figures = [
         _text(
             each.cast(pl.String).str.replace_all(r"\bnull\b", NO_VALUE),
+            # The others are named for the user's groups or models.
             figure_head(each.name) if each.name in ("missing", "p_value") else each.name,
         )
         for each in columns[given.key_count :]
@@ -113,71 +111,59 @@ def present(given: Tabled, digits: int | None = None, keeps_long: bool = False) 
 def _long(
     given: Tabled, blank: Presented, names: Names, key_count: int, digits: int | None
 ) -> Presented:
-    table, keys, facts = given.table, given.table.columns[:key_count], dict(blank.facts)
-    confidence = given.options.get("confidence", 0.95)
-    head = _estimate_head(given)
-    is_of_shares = given.kind.partition(" from ")[2] in _SHARES
-    is_percent = given.kind in _SHARES or (is_of_shares and given.kind.startswith(_LINEAR))
-    if given.kind.startswith(("Differences along ", "Ratios along ")):
-        facts["Comparison"] = f"second {'over' if given.kind.startswith('R') else 'minus'} first"
-    if is_percent and is_of_shares:
-        head += " (percentage points)"
-    elif is_of_shares and given.kind.startswith("Contrast"):
-        facts["Unit"] = "shares enter as proportions, from 0 to 1"
-    if is_percent and given.wide is None and "level" in keys:
+    table, keys, unit = given.table, given.table.columns[:key_count], blank.unit
+    head, confidence = unit.head, given.options.get("confidence", 0.95)
+    if unit.is_percent and given.wide is None and "level" in keys:
         table = _without_complements(table)
         if set(labels(table["level"])) == {"True"}:
             keys.remove("level")
-            table, head = table.drop("level"), head if is_of_shares else "Percent true"
-    marks: dict[str, str] = {}
+            table, head = table.drop("level"), head + " true" * unit.is_share
+    columns, facts = table.drop(keys).get_columns(), dict(blank.facts)
     own: dict[str, list[Figure]] = {}
-    if has_estimates := "estimate" in table.columns[len(keys) :]:
-        reasons = cautions(table, is_percent)
-        marks = dict(zip(dict.fromkeys(filter(None, reasons)), MARKS, strict=False))
-        in_unit = [name for name in _IN_THE_ESTIMATES_UNIT if name in table.columns]
-        table = table.with_columns(pl.col(in_unit) * (100 if is_percent else 1))
-        decimals = estimate_decimals(table, keys, is_percent)
-        decimals = decimals if digits is None else [digits] * len(table)
-        own = {name: list(map(Figure, table[name], decimals)) for name in in_unit}
-        pairs = zip(own["estimate"], reasons, strict=True)
-        own["estimate"] = [replace(each, mark=marks.get(why or "", "")) for each, why in pairs]
+    footnotes: dict[str, str] = {}
+    if "estimate" in table.columns[len(keys) :]:
+        own, footnotes = _in_the_unit(table, keys, unit, digits)
+        kept = (each for each in columns if each.name not in _LEFT_OUT)
+        columns = sorted(kept, key=lambda each: each.name == "p_value")
         if "df" in table.columns and (df := table["df"].drop_nulls().sort()).len():
             ends = dict.fromkeys(f"{round(each, 1):,.10g}" for each in (df[0], df[-1]))
             facts.setdefault("Degrees of freedom", " to ".join(ends))
-    figures = []
-    for column in sorted(
-        table.drop(keys), key=lambda each: has_estimates and each.name == "p_value"
-    ):
+
+    def figures(column: pl.Series) -> Column:
         name = column.name
-        text = head if name == "estimate" else figure_head(name, confidence)
-        if has_estimates and name in _LEFT_OUT:
-            continue
+        if name == "estimate" and own:
+            return Column(name, head, own[name])
+        text = figure_head(name, confidence) + " (%)" * (unit.is_share and name in own)
         if not column.dtype.is_numeric():
-            figures.append(_text(column, text))
-        else:
-            unit = " (%)" * (given.kind in _SHARES and name in own and name != "estimate")
-            figures.append(Column(name, text + unit, own.get(name) or other_figures(column)))
+            return _text(column, text)
+        return Column(name, text, own.get(name) or other_figures(column))
+
     return replace(
         blank,
-        keys=[_key(table[name], names) for name in keys],
-        figures=figures,
+        keys=[_key(table[name], names, unit) for name in keys],
+        figures=list(map(figures, columns)),
         facts=facts,
-        footnotes={mark: text for text, mark in marks.items()},
-        is_percent=is_percent,
+        footnotes=footnotes,
     )
 
 
-def _estimate_head(given: Tabled) -> str:
-    if given.options.get("exponentiate"):
-        # A formula may have any words in it, and a contrast of log odds need not be a ratio.
-        model = "" if " from " in given.kind else given.heading.title.partition("~")[0]
-        model = model.rpartition(": ")[0] if "multinomial" not in model.lower() else ""
-        return next((head for words, head in _RATIOS.items() if words in model), "Ratio")
-    if given.kind in _SHARES:
-        return "Percent"
-    if " along " in given.kind:
-        return _COMPARISONS.get(given.kind.partition(" ")[0], "Estimate")
-    return given.kind if given.kind in _OWN_HEADS else "Estimate"
+def _in_the_unit(
+    table: pl.DataFrame, keys: list[str], unit: Unit, digits: int | None
+) -> tuple[dict[str, list[Figure]], dict[str, str]]:
+    """The estimates with their errors and limits, and the footnotes that they are marked with."""
+    reasons = cautions(table, unit.is_share)
+    marks = dict(zip(dict.fromkeys(filter(None, reasons)), MARKS, strict=False))
+    names = [name for name in _IN_THE_ESTIMATES_UNIT if name in table.columns]
+    table = table.with_columns(pl.col(names) * (100 if unit.is_percent else 1))
+    if digits is None:
+        units = [key for key in keys if key in (*UNIT_KEYS, *unit.variable_keys)]
+        decimals = estimate_decimals(table, units, unit.is_percent)
+    else:
+        decimals = [digits] * len(table)
+    own = {name: list(map(Figure, table[name], decimals)) for name in names}
+    pairs = zip(own["estimate"], reasons, strict=True)
+    own["estimate"] = [replace(each, mark=marks[why]) if why else each for each, why in pairs]
+    return own, {mark: text for text, mark in marks.items()}
 
 
 def _without_complements(table: pl.DataFrame) -> pl.DataFrame:
@@ -204,7 +190,7 @@ def _two_way(long: Presented) -> Presented:
     return replace(long, keys=keys, figures=figures, facts={**unit, **long.facts})
 
 
-def _key(column: pl.Series, names: Names) -> Column:
+def _key(column: pl.Series, names: Names, unit: Unit) -> Column:
     name = column.name
     if column.dtype.is_float():
         # A grid's points have sixteen digits. Codes and years keep all of theirs.
@@ -215,7 +201,7 @@ def _key(column: pl.Series, names: Names) -> Column:
     texts = ["Missing" if is_null else text for text, is_null in pairs]
     if name == "term":
         texts = list(map(names.term, texts))
-    elif name == "variable":
+    elif name in unit.variable_keys:
         texts = list(map(names.variable, texts))
     return Column(name, one_line(names.key_head(name)), list(map(one_line, texts)))
 

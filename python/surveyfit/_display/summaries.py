@@ -29,6 +29,13 @@ class DesignFact(str):
         fact.domain, fact.variable_labels = domain, labels or {}
         return fact
 
+    @staticmethod
+    def of_several(facts: Sequence["DesignFact"]) -> "DesignFact":
+        """For a table of several results. It has a domain only if they share one."""
+        domain = facts[0].domain if all(each.domain == facts[0].domain for each in facts) else None
+        labels = {name: text for each in facts for name, text in each.variable_labels.items()}
+        return DesignFact("; or ".join(dict.fromkeys(facts)), domain, labels)
+
 
 @dataclass(frozen=True)
 class Heading:
