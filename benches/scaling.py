@@ -25,8 +25,8 @@ DEFAULT = [
     "cox",
     "kaplan-meier",
 ]
-# Each is also reported as a multiple of one plain fit.
-CORNERS = ["cox-rep", "jackknife-2000"]
+# Each is also reported as a multiple of a plainer workload.
+CORNERS = ["cox-rep", "jackknife-2000", "describe-rep", "gini-rep"]
 MANY_CORES = 32
 MOST_ROUNDS = 25
 SECONDS_OF_ROUNDS = 12

@@ -122,6 +122,19 @@ def by_group(statistic: str, replicated: bool, by: tuple[str, ...] = ("state",))
     )
 
 
+def table_1(data: pl.DataFrame) -> Figures:
+    """Twenty variables: ten numbers, and ten factors as text or Booleans."""
+    numbers = [*NUMBERS, "score"]
+    numbers += [pl.col(name).log1p().alias(f"log_{name}") for name in NUMBERS[: 10 - len(numbers)]]
+    factors = [name for name in FACTORS if name != "sex"]
+    factors += [(pl.col(name) > data[name][0]).alias(f"high_{name}") for name in NUMBERS]
+    return figures(sf.describe(design(data, True), [*numbers, *factors, pl.col("insured").cast(pl.Boolean)], by="sex"))
+
+
+def gini(data: pl.DataFrame) -> Figures:
+    return figures(sf.gini(design(data, True), "income", by="state"))
+
+
 def smoother(replicated: bool) -> Workload:
     def ours(data: pl.DataFrame) -> Figures:
         at = np.linspace(data["bmi"].min(), data["bmi"].max(), 401)
@@ -268,6 +281,9 @@ WORKLOADS = {
     "mean": by_group("mean", False),
     "mean-rep": by_group("mean", True),
     "median": by_group("median", False),
+    "median-rep": replace(by_group("median", True), svy=None, r=None),
+    "gini-rep": Workload(gini, baseline="median-rep"),
+    "describe-rep": Workload(table_1, baseline="mean-rep"),
     "mean-5100": by_group("mean", False, ("state", "occupation")),
     "mean-rep-5100": by_group("mean", True, ("state", "occupation")),
     "smooth": smoother(False),

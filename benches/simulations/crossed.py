@@ -95,6 +95,13 @@ ESTIMATORS = {
     "ratio": Estimator(lambda d: sf.ratio(d, "y", "visits")),
     "variance": Estimator(lambda d: sf.variance(d, "y")),
     "proportion": Estimator(lambda d: sf.proportion(d, "grade")),
+    "count": Estimator(lambda d: sf.count(d, "sick", by="grade")),
+    "standard_deviation": Estimator(lambda d: sf.standard_deviation(d, "y")),
+    "standardized": Estimator(
+        lambda d: sf.mean(d, "y", by="sex", overall=True, standardize={"sick": {False: 1, True: 3}})
+    ),
+    "pairwise": Estimator(lambda d: sf.mean(d, "time", by="grade").pairwise(ratio=True)),
+    "trend": Estimator(lambda d: sf.mean(d, "z", by="grade").trend(degree=2)),
     "contrast": Estimator(lambda d: sf.mean(d, "y", by="sick").contrast([1, -1])),
     "quantile": Estimator(lambda d: averaged(sf.quantile(d, "y", SHARES)), slack=0.15),
     "gini": Estimator(lambda d: sf.gini(d, pl.col("y").abs(), by="sex")),

@@ -63,7 +63,14 @@ def mean(
         >>> adjusted = sf.mean(older, "bmi", by="sex", overall=True, standardize=standard)
     """
     sample = AnalysisRows.of(design)
-    columns, standard = read_numbers(sample, y), Standard.read(sample, standardize)
+    return means_in(sample, y, by, overall, Standard.read(sample, standardize))
+
+
+def means_in(
+    sample: AnalysisRows, y: Variables, by: By, overall: bool, standard: Standard | None
+) -> Averages:
+    """Without `by`, the groups are the sample's."""
+    columns = read_numbers(sample, y)
     # The two halves of `estimate`, so that the spreads about the means share its second pass.
     statistics = [mean_of(c.name, Measure("value", c), standard) for c in columns]
     means = find_sums(sample, statistics, by, overall)

@@ -371,7 +371,7 @@ class Estimates(Result):
         """The rows behind each of some sets of the estimates, and their degrees of freedom."""
         own = self._estimation.domains
         domains = own.union(
-            list(np.where(involved.any(axis=1)[:, None], involved, involved.any(axis=0)))
+            list(np.where(involved.any(axis=1, keepdims=True), involved, involved.any(axis=0)))
         )
         # Whatever the estimates lose to the model's rank, their contrast loses too.
         lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)

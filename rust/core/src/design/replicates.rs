@@ -143,28 +143,47 @@ impl Replicates {
             return self.totals_from_units(totals.view(), chosen, executor);
         }
         let mut totals = zeros((chosen.len(), width))?;
-        for score_block in score_blocks {
-            let (own, width) =
-                (ScoreBlock { offset: 0, ..score_block.unweighted() }, score_block.scores.width());
-            let swept = self.rows_to_sweep(&score_block.rows);
-            let (by_lane, _) = self.summarise(&swept, chosen, width, executor, || {
-                let mut reader = own.reader();
-                move |block, lanes: &mut LaneReader, sums: &mut [Lanes]| {
-                    if lanes.set() == 0 {
-                        reader.read_with_gaps(block);
-                    }
-                    scatter(&reader.entries, lanes, sums);
-                }
-            })?;
-            for (k, mut row) in totals.outer_iter_mut().enumerate() {
-                let sums = &by_lane[k / LANES * width..][..width];
-                row.iter_mut()
-                    .skip(score_block.offset)
-                    .zip(sums)
-                    .for_each(|(total, sums)| *total += sums[k % LANES]);
-            }
+        // Turning the weights into lanes is half the work, so blocks on every row share it.
+        let (whole, others): (Vec<_>, Vec<_>) = score_blocks
+            .iter()
+            .partition(|own| self.rows_to_sweep(&own.rows).len() == self.weights.len());
+        let shared = (!whole.is_empty()).then_some(&whole[..]);
+        for together in shared.into_iter().chain(others.chunks(1)) {
+            self.add_totals(together, chosen, &mut totals, executor)?;
         }
         Ok(totals)
+    }
+
+    /// For score blocks that sweep the same rows.
+    fn add_totals(
+        &self,
+        score_blocks: &[&ScoreBlock],
+        chosen: &[usize],
+        totals: &mut Array2<f64>,
+        executor: Executor,
+    ) -> Result<()> {
+        let first = score_blocks.iter().map(|own| own.offset).min().unwrap_or(0);
+        let shift =
+            |own: &&ScoreBlock| ScoreBlock { offset: own.offset - first, ..own.unweighted() };
+        let shifted = Vec::from_iter(score_blocks.iter().map(shift));
+        let (width, swept) = (width(&shifted), self.rows_to_sweep(&score_blocks[0].rows));
+        let (by_lane, _) = self.summarise(&swept, chosen, width, executor, || {
+            let mut readers = Vec::from_iter(shifted.iter().map(ScoreBlock::reader));
+            move |block, lanes: &mut LaneReader, sums: &mut [Lanes]| {
+                if lanes.set() == 0 {
+                    readers.iter_mut().for_each(|reader| reader.read_with_gaps(block));
+                }
+                scatter(&Vec::from_iter(readers.iter().flat_map(|own| &own.entries)), lanes, sums);
+            }
+        })?;
+        for (k, mut row) in totals.outer_iter_mut().enumerate() {
+            let sums = &by_lane[k / LANES * width..][..width];
+            row.iter_mut()
+                .skip(first)
+                .zip(sums)
+                .for_each(|(total, sums)| *total += sums[k % LANES]);
+        }
+        Ok(())
     }
 
     /// Supplied weights are read several times faster in unbroken runs, so a domain with most of
@@ -220,7 +239,7 @@ impl Replicates {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
-fn scatter(entries: &[Entries], lanes: &mut LaneReader, table: &mut [Lanes]) {
+fn scatter(entries: &[&Entries], lanes: &mut LaneReader, table: &mut [Lanes]) {
     // Files are often sorted by group. A block within one needs only dot products.
     if let Some(weights) = lanes.in_place()
         && entries.len() <= MOST_DOTS
