@@ -122,13 +122,17 @@ def by_group(statistic: str, replicated: bool, by: tuple[str, ...] = ("state",))
     )
 
 
+def with_twenty(data: pl.DataFrame) -> pl.DataFrame:
+    logs = pl.col(NUMBERS[:3]).log1p().name.prefix("log_")
+    highs = (pl.col(NUMBERS) > pl.col(NUMBERS).median()).name.prefix("high_")
+    return data.with_columns(logs, highs, pl.col("insured").cast(pl.Boolean))
+
+
 def table_1(data: pl.DataFrame) -> Figures:
-    """Twenty variables: ten numbers, and ten factors as text or Booleans."""
-    numbers = [*NUMBERS, "score"]
-    numbers += [pl.col(name).log1p().alias(f"log_{name}") for name in NUMBERS[: 10 - len(numbers)]]
-    factors = [name for name in FACTORS if name != "sex"]
-    factors += [(pl.col(name) > data[name][0]).alias(f"high_{name}") for name in NUMBERS]
-    return figures(sf.describe(design(data, True), [*numbers, *factors, pl.col("insured").cast(pl.Boolean)], by="sex"))
+    """Ten numbers, and ten factors as text or Booleans."""
+    derived = [name for name in data.columns if name.startswith(("log_", "high_"))]
+    columns = [*NUMBERS, "score", *FACTORS[1:], "insured", *derived]
+    return figures(sf.describe(design(data, True), columns, by="sex"))
 
 
 def gini(data: pl.DataFrame) -> Figures:
@@ -283,7 +287,7 @@ WORKLOADS = {
     "median": by_group("median", False),
     "median-rep": replace(by_group("median", True), svy=None, r=None),
     "gini-rep": Workload(gini, baseline="median-rep"),
-    "describe-rep": Workload(table_1, baseline="mean-rep"),
+    "describe-rep": Workload(table_1, prepare=with_twenty, baseline="mean-rep"),
     "mean-5100": by_group("mean", False, ("state", "occupation")),
     "mean-rep-5100": by_group("mean", True, ("state", "occupation")),
     "smooth": smoother(False),

@@ -24,8 +24,15 @@ def p_value(tests):
 @pytest.mark.parametrize("kind", ["clustered", "two_stage", "jackknife", "raking"])
 def test_figures_are_those_of_the_separate_analyses(kind):
     declared, options = design(kind), {"by": "g", "overall": True}
-    table = sf.describe(declared, ["health", "gappy", "cost", "sex"], by="g", medians="cost").table()
-    assert table["variable"].unique(maintain_order=True).to_list() == ["health", "gappy", "cost", "sex"]
+    table = sf.describe(
+        declared, ["health", "gappy", "cost", "sex"], by="g", medians="cost"
+    ).table()
+    assert table["variable"].unique(maintain_order=True).to_list() == [
+        "health",
+        "gappy",
+        "cost",
+        "sex",
+    ]
 
     rows, means = rows_of(table, "gappy"), sf.mean(declared, "gappy", **options)
     assert_frame_equal(rows["g", *FIGURES, "n"], means.table()["g", *FIGURES, "n"])
@@ -33,7 +40,10 @@ def test_figures_are_those_of_the_separate_analyses(kind):
     assert rows["missing"][-1] == rows["missing"][:-1].sum() == sample()["gappy"].null_count()
     assert rows["p_value"][0] == p_value(means.wald_test("equal"))
 
-    rows, quartiles = rows_of(table, "cost"), sf.quantile(declared, "cost", [0.25, 0.5, 0.75], **options)
+    rows, quartiles = (
+        rows_of(table, "cost"),
+        sf.quantile(declared, "cost", [0.25, 0.5, 0.75], **options),
+    )
     assert_allclose(rows["q1", "estimate", "q3"].to_numpy().ravel(), column(quartiles))
     assert rows["p_value"][0] == p_value(sf.rank_test(declared, "cost", group="g"))
 
@@ -49,7 +59,9 @@ def test_standardised_figures_have_tests_of_their_own():
     means = sf.mean(declared, "y", by="sex", overall=True, standardize=STANDARD)
     assert_allclose(rows_of(table, "y")[FIGURES], means.table()[FIGURES])
     shares = sf.proportion(declared, "health", by="sex", standardize=STANDARD)
-    gaps = [{("f", level): 1, ("m", level): -1} for level in sorted(set(column(shares, "level")))[1:]]
+    gaps = [
+        {("f", level): 1, ("m", level): -1} for level in sorted(set(column(shares, "level")))[1:]
+    ]
     assert rows_of(table, "health")["p_value"][0] == p_value(shares.wald_test(gaps))
 
 
@@ -61,7 +73,9 @@ def test_a_scan_gives_the_same_table(tmp_path):
 
 
 def test_crossed_groups_have_one_overall_column():
-    found = sf.describe(design(), ["y", "cost", pl.col("sick") == 1], by=["sex", "g"], medians="cost")
+    found = sf.describe(
+        design(), ["y", "cost", pl.col("sick") == 1], by=["sex", "g"], medians="cost"
+    )
     assert rows_of(found.table(), "y")["sex", "g"].rows()[-2:] == [("m", "c"), (None, None)]
     assert found.table()["p_value"].null_count() == 0
     assert "f, a (n=" in str(pickle.loads(pickle.dumps(found)))

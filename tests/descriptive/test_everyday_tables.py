@@ -59,7 +59,9 @@ def test_overall_rows_are_the_coarser_tables_on_the_same_rows(name, kind):
     table = ANALYSES[name](declared, by=["sex", "tall"], overall=True).table()
     known = declared.filter(pl.col("tall").is_not_null())
     parts = [ANALYSES[name](known, by=by).table() for by in (["sex", "tall"], "sex", "tall", None)]
-    wanted = pl.concat(parts, how="diagonal").sort("sex", "tall", nulls_last=True, maintain_order=True)
+    wanted = pl.concat(parts, how="diagonal").sort(
+        "sex", "tall", nulls_last=True, maintain_order=True
+    )
     assert_frame_equal(table, wanted, rel_tol=1e-9)
 
 
@@ -73,7 +75,11 @@ def test_overall_rows_stream(name, tmp_path):
 
 
 def test_a_group_is_contrasted_with_the_whole():
-    y, w, inside = sample()["y"].to_numpy(), sample()["w"].to_numpy(), (sample()["g"] == "a").to_numpy()
+    y, w, inside = (
+        sample()["y"].to_numpy(),
+        sample()["w"].to_numpy(),
+        (sample()["g"] == "a").to_numpy(),
+    )
     own, whole = (u * (y - u @ y / u.sum()) / u.sum() for u in (w * inside, w))
     means = sf.mean(design(), "y", by="g", overall=True)
     for label in ("All", None):
@@ -147,7 +153,13 @@ def test_counts_are_judged_by_the_nchs_standards():
     data = frame(level=pl.Series(levels, dtype=pl.Enum([*dict.fromkeys(levels), "none"])), w=w)
     with pytest.warns(sf.SurveyWarning, match=r"No row has \(level=none\)"):
         table = sf.count(sf.Design(data, weights="w"), "level", reliability=True).table()
-    assert table["reliability"].to_list() == ["unreliable", "reliable", "unreliable", "reliable", "unreliable"]
+    assert table["reliability"].to_list() == [
+        "unreliable",
+        "reliable",
+        "unreliable",
+        "reliable",
+        "unreliable",
+    ]
     assert table["conf_high"][-1] is None
     few_psus = sf.Design(data.with_columns(psu=pl.int_range(400) % 8), weights="w", psu="psu")
     assert column(sf.count(few_psus, reliability=True), "reliability").item() == "review"

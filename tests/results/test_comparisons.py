@@ -18,8 +18,12 @@ def test_named_contrasts_are_the_single_ones_stacked(kind):
     table = means.contrast(given, null=[0, 1, 5]).table()
     assert table["contrast"].to_list() == list(given)
     singles = pl.concat(means.contrast(each).table() for each in given.values())
-    assert_allclose(table["estimate", "std_error", "conf_low"], singles["estimate", "std_error", "conf_low"])
-    assert_allclose(table["statistic"], (table["estimate"] - pl.Series([0, 1, 5])) / table["std_error"])
+    assert_allclose(
+        table["estimate", "std_error", "conf_low"], singles["estimate", "std_error", "conf_low"]
+    )
+    assert_allclose(
+        table["statistic"], (table["estimate"] - pl.Series([0, 1, 5])) / table["std_error"]
+    )
 
 
 def test_pairs_run_within_the_other_labels():
@@ -52,7 +56,9 @@ def test_a_ratio_is_tested_on_the_log_scale(kind):
 
 
 def test_a_negative_ratio_has_no_limits():
-    means = sf.mean(design(), pl.when(pl.col("sex") == "f").then("cost").otherwise(-pl.col("cost")), by="sex")
+    means = sf.mean(
+        design(), pl.when(pl.col("sex") == "f").then("cost").otherwise(-pl.col("cost")), by="sex"
+    )
     with pytest.warns(sf.SurveyWarning, match="not positive"):
         assert means.pairwise(ratio=True).table()["conf_low", "p_value"].row(0) == (None, None)
 
@@ -62,19 +68,25 @@ def test_p_values_are_adjusted_within_each_family():
     plain = column(means.pairwise(), "p_value").reshape(2, 3)
     found = column(means.pairwise(adjust="bonferroni"), "p_value")
     assert_allclose(found, np.minimum(3 * plain, 1).ravel())
-    for own, holm in zip(plain, column(means.pairwise(adjust="holm"), "p_value").reshape(2, 3), strict=True):
+    for own, holm in zip(
+        plain, column(means.pairwise(adjust="holm"), "p_value").reshape(2, 3), strict=True
+    ):
         wanted = [max((own >= q).sum() * q for q in own[own <= p]) for p in own]
         assert_allclose(holm, np.minimum(wanted, 1))
 
 
 def test_each_power_of_a_trend_is_its_polynomials_last_coefficient():
-    means = sf.mean(design(), "y", by=(2_000 + pl.col("stratum") % 5 * 2).alias("year"), overall=True)
+    means = sf.mean(
+        design(), "y", by=(2_000 + pl.col("stratum") % 5 * 2).alias("year"), overall=True
+    )
     years, estimates = column(means, "year")[:-1] - 2_000, column(means)[:-1]
     wanted = [np.polyfit(years, estimates, power)[0] for power in (1, 2, 3)]
     assert_allclose(column(means.trend(degree=3)), wanted)
     scores = [0, 1, 2, 3, 10]
     for given in (scores, dict(zip(range(2_000, 2_010, 2), scores, strict=True))):
-        assert column(means.trend(scores=given)) == pytest.approx(np.polyfit(scores, estimates, 1)[0])
+        assert column(means.trend(scores=given)) == pytest.approx(
+            np.polyfit(scores, estimates, 1)[0]
+        )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -84,7 +96,9 @@ def test_equal_means_is_the_test_of_a_factor(kind, method):
     means = sf.mean(design(kind), "y", by="g", overall=True)
     pairs = [{"a": 1, "b": -1}, {"b": 1, "c": -1}, {"a": 1, "c": -1}]
     for given in ("equal", pairs):
-        assert means.wald_test(given, method=method).table().row(0) == pytest.approx(wanted, rel=1e-6)
+        assert means.wald_test(given, method=method).table().row(0) == pytest.approx(
+            wanted, rel=1e-6
+        )
 
 
 def test_one_contrasts_joint_test_is_its_t_test():
@@ -106,7 +120,9 @@ def test_margins_of_error_are_the_census_bureaus():
 def test_a_contrast_of_log_odds_exponentiates():
     gap = sf.glm(design(), "sick ~ g", family="binomial").contrast({"g[c]": 1, "g[b]": -1})
     plain, ratios = gap.table(), gap.table(exponentiate=True)
-    assert_allclose(ratios["estimate", "conf_low"], np.exp(plain["estimate", "conf_low"].to_numpy()))
+    assert_allclose(
+        ratios["estimate", "conf_low"], np.exp(plain["estimate", "conf_low"].to_numpy())
+    )
     assert ratios["p_value"].equals(plain["p_value"])
 
 

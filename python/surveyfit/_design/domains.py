@@ -147,6 +147,9 @@ class Domains(HoldsLazy, lazy=("parts", "design")):
         return [row_numbers(plain(rows)) for each in split for rows in each]
 
     def _rows_of(self, domains: Integers) -> MaybeLazy[Rows]:
+        match list(self._parts_with(domains)):
+            case [((rows, _), _, own)] if own.all():
+                return rows
         wanted = np.zeros(len(self.units), bool)
         wanted[domains] = True
         return map_batches(_rows_in, self.parts, wanted, all_rows(self.design._data))

@@ -1,8 +1,8 @@
 """A paper's Table 1."""
 
 import math
-from typing import Any
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -81,7 +81,9 @@ def describe(
 
 def _read_medians(sample: AnalysisRows, medians: Variables, numbers: Sequence[str]) -> list[str]:
     asked = as_list(medians)
-    names = [each.name for each in as_labelled(asked, read_variables(sample, asked))] if asked else []
+    names = (
+        [each.name for each in as_labelled(asked, read_variables(sample, asked))] if asked else []
+    )
     if others := [name for name in names if name not in numbers]:
         raise SurveyError(
             f"medians has {listing(map(repr, others))}, which is not among the numeric columns. "
@@ -111,7 +113,9 @@ class Description(Result):
 
     def _shown(self) -> pl.DataFrame:
         count = len(self._sizes)
-        cells = np.reshape([_cell(row) for row in self._table.select(COLUMNS).to_dicts()], (-1, count))
+        cells = np.reshape(
+            [_cell(row) for row in self._table.select(COLUMNS).to_dicts()], (-1, count)
+        )
         overall = self._table.gather_every(count, count - 1)
         is_first = pl.col("variable").is_first_distinct()
         p_values = pl.Series([_p_value(each) for each in overall["p_value"]], dtype=pl.String)
@@ -146,7 +150,9 @@ def _cell(row: dict[str, Any]) -> str:
     # Three figures of the largest number, and as many decimals in the others.
     largest = max(abs(each or 0) for each in [row["estimate"], *others]) or 1
     decimals = max(2 - math.floor(math.log10(largest)), 0)
-    first, *rest = ("null" if x is None else f"{x:,.{decimals}f}" for x in [row["estimate"], *others])
+    first, *rest = (
+        "null" if x is None else f"{x:,.{decimals}f}" for x in [row["estimate"], *others]
+    )
     return f"{first} ({' to '.join(rest)})"
 
 

@@ -1,17 +1,16 @@
 """The means, medians and shares of a Table 1. Variables of one kind share their passes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import cycle
 
 import numpy as np
 import polars as pl
 
+from surveyfit._arguments import as_list
 from surveyfit._associations.comparisons import rank_test
 from surveyfit._data.coding import labels
 from surveyfit._data.groups import By
-from surveyfit._data.overall import Groupings
 from surveyfit._data.plans import Plan, all_of, known
 from surveyfit._descriptive.factors import Factors, plan_level_sizes
 from surveyfit._descriptive.moments import means_in
@@ -25,14 +24,14 @@ from surveyfit._display.result import nullable
 from surveyfit._engine.statistics.estimate import tabulate
 from surveyfit._engine.statistics.summary import Summary
 from surveyfit._engine.statistics.sums import Sums, crossed, find_sums, plan_in_replicates
-from surveyfit._engine.statistics.totals import Total, divide
+from surveyfit._engine.statistics.totals import divide
 from surveyfit._engine.uncertainty import plan_uncertainty
 from surveyfit._errors import Notes
 from surveyfit._results.comparisons import differences
 from surveyfit._results.contrasts import Contrast
 from surveyfit._results.tests import TestResult
 from surveyfit._tables.cells import Cells
-from surveyfit._tables.table_tests import test_independence
+from surveyfit._tables.table_tests import Independence
 from surveyfit._types import Column, Floats, Integers
 
 FIGURES = ("estimate", "std_error", "sd", "q1", "q3", "p_value")
@@ -97,20 +96,27 @@ class Describer:
 
     def medians(self, columns: Mapping[str, Column]) -> pl.DataFrame:
         design, given = self.sample.design, list(columns.values())
-        found = quantile(design, given, [0.25, 0.5, 0.75], by=self.by, overall=True)
-        q1, rows, q3 = self._rows(found, 3 * len(given)).reshape(len(given), 3, -1).swapaxes(0, 1)
+        found = quantile(design, given, 0.5, by=self.by, overall=True)
+        rows = self._rows(found, len(given))
         tests = [
-            rank_test(design, column, group=self.by)._outcomes[0]
+            rank_test(design, column, group=as_list(self.by)[0])._outcomes[0]
             if np.count_nonzero(found._sizes[own[:-1]]) > 1
             else _NOTHING_TO_TEST
             for column, own in zip(given, rows, strict=True)
         ]
-        quartiles = {"q1": found._estimates[q1], "q3": found._estimates[q3]}
+        # Only the median has an error, so only it needs an interval.
+        quartiles = {
+            name: found._inverse(np.full(len(found._estimates), share))[rows]
+            for name, share in {"q1": 0.25, "q3": 0.75}.items()
+        }
         table = self._numbers("median", columns, found, rows, tests)
         return table.with_columns(nullable(name, each.ravel()) for name, each in quartiles.items())
 
     def shares(self, columns: Mapping[str, Column]) -> pl.DataFrame:
-        factors, replicates = Factors.read(self.sample, list(columns.values())), self.sample.replicates
+        factors, replicates = (
+            Factors.read(self.sample, list(columns.values())),
+            self.sample.replicates,
+        )
         sums = find_sums(self.sample, shares_of(factors, self.standard), overall=True)
         in_replicates = plan_in_replicates(sums) if replicates else known([])
         sizes = all_of(map(plan_level_sizes, sums[: len(columns)], factors.codes))
@@ -119,17 +125,25 @@ class Describer:
             for k in range(len(columns))
             if self._is_grouped and self.standard is None
         )
-        tabulation = tabulate(sums, factors.keys, alongside=[sizes, tables], in_replicates=in_replicates)
+        tabulation = tabulate(
+            sums, factors.keys, alongside=[sizes, tables], in_replicates=in_replicates
+        )
         found = Summary(as_standardized(tabulation, sums, self.standard), "Shares")
         widths = [len(levels) for levels in factors.levels]
         rows = self._rows(found, sum(widths))
         if tables.result():
-            tests = [test_independence(cells, "rao_scott", None) or _NOTHING_TO_TEST for cells in tables.result()]
+            tests = [_rao_scott(cells) for cells in tables.result()]
         else:
             tests = [self._test_equal(found, own) for own in np.split(rows, np.cumsum(widths)[:-1])]
         counts = np.hstack(sizes.result())[self._present]
         counts = np.vstack([counts, counts.sum(axis=0)]) if self._is_grouped else counts
-        table = self._table("share", np.repeat(list(columns), widths), found, rows, np.repeat(self._p_values(columns, tests), widths))
+        table = self._table(
+            "share",
+            np.repeat(list(columns), widths).tolist(),
+            found,
+            rows,
+            np.repeat(self._p_values(columns, tests), widths),
+        )
         levels = pl.Series(labels(factors.keys[-1])).gather(np.arange(rows.size) // rows.shape[1])
         return table.with_columns(level=levels, n=counts.T.ravel().astype(np.int64))
 
@@ -146,7 +160,9 @@ class Describer:
         if not self._is_grouped:
             return _NOTHING_TO_TEST
         known = ~np.isnan(found._estimates[rows[0, :-1]])
-        quantities = rows[found._estimates[rows[:, -1]] > 0][:-1] if "level" in found._keys else rows
+        quantities = (
+            rows[found._estimates[rows[:, -1]] > 0][:-1] if "level" in found._keys else rows
+        )
         if known.sum() < 2 or len(quantities) == 0:
             return _NOTHING_TO_TEST
         every = np.arange(len(found._estimates))
@@ -160,7 +176,12 @@ class Describer:
         return np.array([test.p_value for test in tests])
 
     def _numbers(
-        self, summary: str, columns: Mapping[str, Column], found: Summary, rows: Integers, tests: Sequence[TestResult]
+        self,
+        summary: str,
+        columns: Mapping[str, Column],
+        found: Summary,
+        rows: Integers,
+        tests: Sequence[TestResult],
     ) -> pl.DataFrame:
         return self._table(summary, list(columns), found, rows, self._p_values(columns, tests))
 
@@ -180,7 +201,18 @@ class Describer:
         ).with_columns(summary=pl.lit(summary), level=pl.lit(None, pl.String))
 
 
-def _plan_cells(sums: Sums, factors: Factors, place: int, in_replicates: Plan[list[Floats]]) -> Plan[Cells]:
+def _rao_scott(cells: Cells) -> TestResult:
+    table = cells.totals.reshape(cells.shape) != 0
+    filled = table.any(axis=1), table.any(axis=0)
+    shape = int(filled[0].sum()), int(filled[1].sum())
+    if min(shape) < 2:
+        return _NOTHING_TO_TEST
+    return Independence(cells, np.flatnonzero(np.outer(*filled)), shape).run("rao_scott", None)
+
+
+def _plan_cells(
+    sums: Sums, factors: Factors, place: int, in_replicates: Plan[list[Floats]]
+) -> Plan[Cells]:
     """A factor's table against the groups, from the totals that its shares already have."""
     sample, levels, groups = sums.sample, factors.codes[place], sums.sample.groups.codes
     cells, totals = crossed(groups, levels), sums.totals[:, :-1].ravel()
@@ -188,16 +220,18 @@ def _plan_cells(sums: Sums, factors: Factors, place: int, in_replicates: Plan[li
     domain = Domains.plan(sample.design, [(sample.rows, None)])
 
     def linearised() -> Plan[Uncertainty]:
-        terms = replace(sums, statistic=Total("", sums.statistic.measures[:-1])).terms()
         domains = Plan(lambda found: found.repeated(len(totals)), domain)
-        products = plan_products(sample.design, [terms], domains, 0)
+        products = plan_products(sample.design, [sums.terms()], domains, 0)
         return Plan(lambda found: Known(found.full_columns), products)
 
     def own(every: list[Floats]) -> Floats:
         return every[place][..., :-1].reshape(-1, len(totals))
 
     uncertainty = plan_uncertainty(
-        known(totals), sample.replicates, linearised=linearised, replicated=lambda _: Plan(own, in_replicates)
+        known(totals),
+        sample.replicates,
+        linearised=linearised,
+        replicated=lambda _: Plan(own, in_replicates),
     )
     names = [pl.Series("group", np.arange(groups.count)), factors.levels[place]]
     cells_of = partial(Cells, sample, [groups, levels], names, cells, totals)

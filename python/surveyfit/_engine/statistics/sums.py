@@ -71,8 +71,24 @@ class Sums:
         ]
 
     def terms(self) -> Scores:
-        """What each row adds to the totals."""
-        return _scores(self.sample, self.statistic.measures, self.statistic.strata)
+        """What each row adds to the totals, but for a size that its levels add up to."""
+        measures = self.statistic.measures
+        return _scores(
+            self.sample, measures[:1] if self._are_shares else measures, self.statistic.strata
+        )
+
+    def completed(self, flat: Floats) -> Floats:
+        """From the totals of `terms` by replicate, to all of them by replicate, group and measure."""
+        if self._are_shares:
+            strata = self.statistic.strata.count if self.statistic.strata else 1
+            cells = len(self.totals) * strata
+            levels = flat.reshape(len(flat), cells, flat.shape[1] // cells)
+            flat = np.concatenate([levels, levels.sum(axis=2, keepdims=True)], axis=2)
+        return flat.reshape(len(flat), *self.totals.shape)
+
+    @property
+    def _are_shares(self) -> bool:
+        return [measure.kind for measure in self.statistic.measures] == ["levels", "one"]
 
     def plan_with_squared_weights(self) -> Plan[Floats]:
         sample, measures = self.sample, self.statistic.measures
@@ -98,10 +114,7 @@ def plan_in_replicates(sums: Sequence[Sums]) -> Plan[list[Floats]]:
 
     def apart(flat: Floats) -> list[Floats]:
         parts = np.split(flat, [each.end for each in terms[:-1]], axis=1)
-        found = {
-            id(each): part.reshape(replicates.count, *each.totals.shape)
-            for each, part in zip(summed, parts, strict=True)
-        }
+        found = {id(each): each.completed(part) for each, part in zip(summed, parts, strict=True)}
         return [
             each.sample.groups.summed(found[id(each.finest)], axis=1)
             if each.finest
