@@ -73,6 +73,9 @@ COMMANDS = {
         d, ["g", "sex"], by="old", reliability=True
     ),
     "count --stream g": lambda d: sf.count(d, "g"),
+    "describe y z g --by sex --medians z --standardize old={false=3,true=1}": lambda d: sf.describe(
+        d, ["y", "z", "g"], by="sex", medians=["z"], standardize=STANDARD
+    ),
     "crosstab g sex --shares row": lambda d: sf.crosstab(d, "g", "sex", shares="row"),
     "crosstab g sex --test wald": lambda d: sf.crosstab(d, "g", "sex").test(method="wald"),
     "mean y --by g --stream --standardize old={false=3,true=1}": lambda d: sf.mean(
@@ -172,12 +175,16 @@ def test_the_report_is_fit_to_send_round(folder, monkeypatch):
 
 
 def test_a_wide_table_continues_below_with_every_column(folder):
-    (folder / "job.toml").write_text(JOB.replace('"household"', '"stratum"'), encoding="utf-8")
+    (folder / "job.toml").write_text(
+        JOB.replace('"household"', '"age"').replace("{ old", '{ age = "ROUND(z)", old'),
+        encoding="utf-8",
+    )
     assert main(["run", "job.toml"]) == 0
     report = (folder / "job-results" / "report.html").read_text(encoding="utf-8")
     heads = [row for row in cells(report.split("<section")[-1]) if row[0] == "sex"]
     assert len(heads) > 1
-    assert [head for row in heads for head in row[1:]] == [f"stratum: {k}" for k in range(1, 13)]
+    ages = pl.read_csv(folder / "job-results" / "crosstab.csv")["age"].unique().sort()
+    assert [head for row in heads for head in row[1:]] == [f"age: {age:g}" for age in ages]
 
 
 @given(st.floats(1e-200, 1e200), st.floats(1, 1e50), st.sampled_from([-1, 1]))

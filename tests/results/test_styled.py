@@ -96,6 +96,18 @@ def test_models_side_by_side_keep_their_printed_cells():
         result.styled(digits=1)
 
 
+def test_a_table_1_is_wide_with_one_row_for_a_boolean():
+    ill = design().with_columns(ill=pl.col("sick") == 1, label=pl.col("g").replace("a", HOSTILE))
+    result = sf.describe(ill, ["y", "ill", "label"], by="sex")
+    _, heads, mean, boolean, hostile, *_ = rows(result)
+    printed = result._shown().rows()
+    assert heads[-2:] == ["Missing", "p-value"]
+    assert mean == list(printed[0])
+    assert boolean == ["ill", *printed[2][1:5], *printed[1][5:]]
+    assert hostile[:2] == ["label", HOSTILE.strip()]
+    assert IN_LATEX in result.styled().as_latex()
+
+
 def test_several_results_have_a_domain_only_if_they_share_it():
     whole, older = (sf.mean(d, "y")._heading.design for d in (design(), design().filter("z > 50")))
     assert DesignFact.of_several([older, older]).domain == ("z > 50",)

@@ -7,8 +7,8 @@ from surveyfit._display.presented import Column, Presented
 
 # In characters, with the gaps between columns: what a printed page holds, and a phone.
 _PAGE, _PHONE, _GAP = 104, 46, 2
-# Labels wrap beyond this.
-_WIDEST_LABEL = 22
+# The style sheet breaks even a single word beyond this.
+_WIDEST = 28
 
 
 def tables(shown: Presented) -> str:
@@ -16,22 +16,27 @@ def tables(shown: Presented) -> str:
     return "".join(_table(shown.keys, figures) for figures in _panels(shown))
 
 
-def _width(columns: Sequence[Column], is_label: bool) -> int:
+def _width(columns: Sequence[Column]) -> int:
+    """With each cell on two lines at most, and heads on as many as they need."""
+
     def own(column: Column) -> int:
-        longest = max((len(str(cell)) for cell in column.cells), default=0)
-        word = max(map(len, column.head.split()), default=0)
-        return max(min(longest, _WIDEST_LABEL) if is_label else longest, min(word, _WIDEST_LABEL))
+        texts = list(map(str, column.cells))
+        word = max(map(len, " ".join([column.head, *texts]).split()), default=0)
+        return min(max(word, max(map(len, texts), default=0) // 2 + 1), _WIDEST)
 
     return sum(own(column) + _GAP for column in columns)
 
 
 def _panels(shown: Presented) -> Iterator[list[Column]]:
-    room, panel = _PAGE - _width(shown.keys, True), list[Column]()
+    room = left = _PAGE - _width(shown.keys)
+    panel: list[Column] = []
     for column in shown.figures:
-        if panel and _width([*panel, column], False) > room:
+        width = _width([column])
+        if panel and width > left:
             yield panel
-            panel = []
+            panel, left = [], room
         panel.append(column)
+        left -= width
     yield panel
 
 
@@ -43,7 +48,7 @@ def _table(keys: Sequence[Column], figures: Sequence[Column]) -> str:
         for each in keys
     ]
     # On a phone, a wide table's rows become blocks, in which each cell repeats its head.
-    is_wide = _width(keys, True) + _width(figures, False) > _PHONE
+    is_wide = _width([*keys, *figures]) > _PHONE
     for each in figures:
         start = f'<td data-head="{escape(each.head)}">' if is_wide else "<td>"
         cells.append([f"{start}{escape(str(cell))}</td>" for cell in each.cells])

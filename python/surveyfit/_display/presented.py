@@ -95,7 +95,10 @@ def present(given: Tabled, digits: int | None = None, keeps_long: bool = False) 
         raise SurveyError(
             "digits= does not apply to this result, which sets its own. Leave it out."
         )
-    columns = given.wide.fill_null("").get_columns()
+    wide = given.wide.fill_null("")
+    if wide.columns[: given.key_count] == ["variable", "level"]:
+        wide = _with_booleans_merged(wide)
+    columns = wide.get_columns()
     keys = [_key(each, names, unit) for each in columns[: given.key_count]]
     figures = [
         _text(
@@ -172,6 +175,17 @@ def _without_complements(table: pl.DataFrame) -> pl.DataFrame:
     item = "variable" if "variable" in table.columns else pl.lit(0)
     is_boolean = (level.is_in(["False", "True"]).all() & (level == "True").any()).over(item)
     return table.filter(~(is_boolean & (level == "False")))
+
+
+def _with_booleans_merged(wide: pl.DataFrame) -> pl.DataFrame:
+    """The same in a frame of text, where what holds for a whole variable is on its first row."""
+    level, item = pl.col("level"), (pl.col("variable") != "").cum_sum()
+    is_boolean = ((pl.len() == 2) & (level.first() == "False") & (level.last() == "True")).over(
+        item
+    )
+    is_true = wide.select(is_boolean & (level == "True")).to_series()
+    merged = [each.zip_with(~is_true | (each != ""), each.shift()) for each in wide]
+    return pl.DataFrame(merged).filter(~is_true.shift(-1, fill_value=False))
 
 
 def _two_way(long: Presented) -> Presented:
