@@ -74,11 +74,12 @@ def means_in(
     # The two halves of `estimate`, so that the spreads about the means share its second pass.
     statistics = [mean_of(c.name, Measure("value", c), standard) for c in columns]
     means = find_sums(sample, statistics, by, overall)
-    spreads = all_of(map(_plan_spread, means, cycle(columns)))
+    squares = all_of(map(_plan_squares, means, columns))
     bounded = all_of(map(plan_within_0_and_1, columns))
-    found = tabulate(means, variable_labels(y, columns), alongside=[spreads, bounded])
+    found = tabulate(means, variable_labels(y, columns), alongside=[squares, bounded])
     found = as_standardized(found, means, standard)
-    return Averages.of_means(found, _title("Mean", columns), spreads.result(), bounded)
+    spreads = list(map(_spread_about, means, cycle(squares.result())))
+    return Averages.of_means(found, _title("Mean", columns), spreads, bounded)
 
 
 def variance(design: BaseDesign, y: Variables, *, by: By = None, overall: bool = False) -> Summary:
@@ -165,18 +166,29 @@ class StandardDeviation(Variance):
         return Influence.of_ratios(self.measures[1:], totals[:, 1:], factors)
 
 
-def _plan_spread(means: Sums, y: MaybeLazy[pl.Series]) -> Plan[Floats]:
+def _centres(means: Sums) -> Floats:
+    """Each group's mean, as a column."""
+    return np.nan_to_num(means.estimates)
+
+
+def _plan_squares(means: Sums, y: MaybeLazy[pl.Series]) -> Plan[Floats]:
+    """By group and any strata, the sums of squared deviations from the group's mean."""
+    centres = np.repeat(_centres(means), means.totals.shape[1] // 2)
+    return means.plan_sum([Measure("squared_deviation", y, centres)])
+
+
+def _spread_about(means: Sums, finest_squares: Floats) -> Floats:
     """The mean squared deviation in each group, weighted and standardised as its mean is."""
-
-    def spread(squares: Floats) -> Floats:
-        totals = means.totals.copy()
-        totals[:, ::2] = squares
-        found = means.value(totals)
-        # A constant has only the rounding error of its mean as a spread.
-        return np.where(found > (_ROUNDING * means.estimates) ** 2, found, 0.0)
-
-    centres = np.repeat(np.nan_to_num(means.estimates[:, 0]), means.totals.shape[1] // 2)
-    return Plan(spread, means.plan_sum([Measure("squared_deviation", y, centres)]))
+    totals, groups = means.totals.copy(), means.sample.groups
+    if (finest := means.finest) is not None:
+        # Σw(y - c)² = Σw(y - m)² + (m - c)(2Σw(y - m) + (m - c)Σw), for a finer group's mean m.
+        sums, sizes, own = finest.totals[:, ::2], finest.totals[:, 1::2], _centres(finest)
+        gaps = own - _centres(means)[groups.of_finest]
+        finest_squares = finest_squares + gaps * (2 * (sums - own * sizes) + gaps * sizes)
+    totals[:, ::2] = groups.summed(finest_squares)
+    found = means.value(totals)
+    # A constant has only the rounding error of its mean as a spread.
+    return np.where(found > (_ROUNDING * means.estimates) ** 2, found, 0.0)
 
 
 def _title(what: str, columns: Sequence[MaybeLazy[pl.Series]]) -> str:

@@ -22,8 +22,9 @@ from surveyfit._design.domains import Domains
 from surveyfit._design.variance import Known, Uncertainty, plan_products
 from surveyfit._display.result import nullable
 from surveyfit._engine.statistics.estimate import tabulate
+from surveyfit._engine.statistics.replicated import plan_in_replicates
 from surveyfit._engine.statistics.summary import Summary
-from surveyfit._engine.statistics.sums import Sums, crossed, find_sums, plan_in_replicates
+from surveyfit._engine.statistics.sums import Sums, crossed, find_sums
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._engine.uncertainty import plan_uncertainty
 from surveyfit._errors import Notes
@@ -221,7 +222,9 @@ def _plan_cells(
 
     def linearised() -> Plan[Uncertainty]:
         domains = Plan(lambda found: found.repeated(len(totals)), domain)
-        products = plan_products(sample.design, [sums.terms()], domains, 0)
+        products = plan_products(
+            sample.design, [sums.terms(sums.statistic.measures[:-1])], domains, 0
+        )
         return Plan(lambda found: Known(found.full_columns), products)
 
     def own(every: list[Floats]) -> Floats:

@@ -25,8 +25,9 @@ from surveyfit._design.variance import (
     plan_products,
     sandwich,
 )
+from surveyfit._engine.statistics.replicated import plan_in_replicates
 from surveyfit._engine.statistics.summary import OWN_COLUMNS, Tabulation
-from surveyfit._engine.statistics.sums import Sums, find_sums, plan_in_replicates
+from surveyfit._engine.statistics.sums import Sums, find_sums
 from surveyfit._engine.statistics.totals import OfTotals, divide
 from surveyfit._engine.statistics.weighted import OfRows, estimate_each_group
 from surveyfit._engine.uncertainty import plan_uncertainty

@@ -19,7 +19,6 @@ from surveyfit._data.overall import Groupings
 from surveyfit._data.plans import Plan, all_of, known, share_pass, summing
 from surveyfit._data.rows import complete_rows
 from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._design.variance import side_by_side
 from surveyfit._engine.statistics.totals import Centring, Influence, OfTotals, divide
 from surveyfit._errors import SurveyError, listing
 from surveyfit._memory import require_room
@@ -70,25 +69,9 @@ class Sums:
             for measures, centring, start in self.influence.parts
         ]
 
-    def terms(self) -> Scores:
-        """What each row adds to the totals, but for a size that its levels add up to."""
-        measures = self.statistic.measures
-        return _scores(
-            self.sample, measures[:1] if self._are_shares else measures, self.statistic.strata
-        )
-
-    def completed(self, flat: Floats) -> Floats:
-        """From the totals of `terms` by replicate, to all of them by replicate, group and measure."""
-        if self._are_shares:
-            strata = self.statistic.strata.count if self.statistic.strata else 1
-            cells = len(self.totals) * strata
-            levels = flat.reshape(len(flat), cells, flat.shape[1] // cells)
-            flat = np.concatenate([levels, levels.sum(axis=2, keepdims=True)], axis=2)
-        return flat.reshape(len(flat), *self.totals.shape)
-
-    @property
-    def _are_shares(self) -> bool:
-        return [measure.kind for measure in self.statistic.measures] == ["levels", "one"]
+    def terms(self, measures: Sequence[Measure]) -> Scores:
+        """What each row adds to the totals of some of its measures."""
+        return _scores(self.sample, measures, self.statistic.strata)
 
     def plan_with_squared_weights(self) -> Plan[Floats]:
         sample, measures = self.sample, self.statistic.measures
@@ -103,26 +86,6 @@ class Sums:
     def plan_sum(self, measures: Sequence[Measure]) -> Plan[Floats]:
         """Other totals, on the same rows and in the same groups."""
         return plan_totals(self.sample, measures, self.statistic.strata)
-
-
-def plan_in_replicates(sums: Sequence[Sums]) -> Plan[list[Floats]]:
-    """Each one's totals by replicate, group and measure, from one reading of the weights."""
-    replicates = sums[0].sample.replicates
-    assert replicates is not None
-    summed = [each for each in sums if each.finest is None]
-    terms = side_by_side([each.terms() for each in summed])
-
-    def apart(flat: Floats) -> list[Floats]:
-        parts = np.split(flat, [each.end for each in terms[:-1]], axis=1)
-        found = {id(each): each.completed(part) for each, part in zip(summed, parts, strict=True)}
-        return [
-            each.sample.groups.summed(found[id(each.finest)], axis=1)
-            if each.finest
-            else found[id(each)]
-            for each in sums
-        ]
-
-    return Plan(apart, replicates.plan_totals(terms))
 
 
 def find_sums(
