@@ -23,7 +23,6 @@ from surveyfit._engine.models.families import LINEAR
 from surveyfit._engine.models.fit_weights import FitWeights, adjustment_effects
 from surveyfit._engine.models.glm_model import GlmModel
 from surveyfit._errors import Notes, SurveyError
-from surveyfit._formula.layout import Layout
 from surveyfit._memory import require_room
 from surveyfit._multilevel.random_intercept import (
     Levels,
@@ -50,7 +49,6 @@ class MixedFit(TestedEstimates, Glances):
     """Coefficients, and then the two variances."""
 
     _group_df: float
-    _layout: Layout
 
     def _interval(
         self, estimates: Floats, errors: Floats, df: Floats, confidence: float

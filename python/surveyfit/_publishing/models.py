@@ -10,10 +10,10 @@ import polars as pl
 from surveyfit._arguments import texts
 from surveyfit._data.coding import describe_rows, labels
 from surveyfit._engine.inference.fit import Fit
+from surveyfit._engine.inference.glance import Glances
 from surveyfit._engine.inference.term_tests import find_columns
 from surveyfit._errors import SurveyError, nearest
 from surveyfit._formula.layout import Layout
-from surveyfit._multilevel.mixed import MixedFit
 from surveyfit._results.estimates import Estimates
 from surveyfit._results.pooling import Pooled
 from surveyfit._types import Integers
@@ -89,7 +89,7 @@ def read_models(models: Models) -> list[ModelPart]:
         if isinstance(first, Fit):
             for model, own in first._own_rows():
                 layouts[own] = [model.layout] * (own.stop - own.start)
-        elif isinstance(first, MixedFit):
+        elif isinstance(first, Glances):
             layouts = [first._layout] * len(layouts)
         starts = np.flatnonzero(keys.to_struct().is_first_distinct()) if keys.width else [0]
         for rows in np.split(np.arange(len(layouts)), starts[1:]):
@@ -121,10 +121,11 @@ def interval_text(estimate: float | None, low: float | None, high: float | None)
     if low is None or high is None:
         return f"{estimate:.3g} (null)"
     figures = np.array([estimate, low, high])
-    # Two digits of the interval's width, and one of a ratio's lower limit near zero.
-    finest = min((high - low) / 10 or abs(estimate), low if low > 0 else np.inf) or 1
+    # Two digits of the interval's width, and one of a lower limit that is just above zero.
+    sizes = (high - low) / 10 or abs(estimate), low
+    finest = min((each for each in sizes if each > 0), default=1)
     decimals = max(0 if finest >= 10 else 2, -int(np.floor(np.log10(min(finest, 1)))))
-    style = ".2e" if decimals > 6 or np.abs(figures).max() >= 1e12 else f",.{decimals}f"
+    style = ".2e" if decimals > 6 or np.abs(figures).max() >= 1e12 else f"z,.{decimals}f"
     # With commas between thousands, a comma between the limits would be lost.
     between = " to " if np.abs(figures[1:]).max() >= 1000 else ", "
     return f"{estimate:{style}} ({low:{style}}{between}{high:{style}})"

@@ -12,8 +12,7 @@ from surveyfit._arguments import texts
 from surveyfit._display.result import Result
 from surveyfit._display.summaries import Heading
 from surveyfit._engine.inference.fit import Fit
-from surveyfit._multilevel.mixed import MixedFit
-from surveyfit._multilevel.panel import PanelFit
+from surveyfit._engine.inference.glance import Glances
 from surveyfit._publishing.models import (
     ModelPart,
     Models,
@@ -78,8 +77,9 @@ def side_by_side(
         for name, result in models.items()
     }
     wholes = {name: _about_models(result) for name, result in models.items()}
+    spellings = {_parts_of(term): term for own in reversed(chosen) for term in own}
     blocks = [
-        _block(part, own, tables[part.name], wholes[part.name], exponentiate)
+        _block(part, own, spellings, tables[part.name], wholes[part.name], exponentiate)
         for part, own in zip(parts, chosen, strict=True)
     ]
     asked = [] if terms is None else texts("terms", terms)
@@ -131,9 +131,15 @@ class SideBySide(Result):
         return pl.DataFrame(columns)
 
 
+def _parts_of(label: str) -> tuple[str, ...]:
+    """The same for `age:sex[F]` and `sex[F]:age`. A colon within brackets joins nothing."""
+    return tuple(sorted(re.split(r":(?![^\[]*\]|[^(]*\))", label)))
+
+
 def _block(
     part: ModelPart,
     terms: list[str],
+    spellings: dict[tuple[str, ...], str],
     table: pl.DataFrame,
     wholes: dict[tuple[object, ...], dict[str, float]],
     exponentiate: bool,
@@ -143,7 +149,7 @@ def _block(
     for term in terms:
         if term in references:
             rows[references[term]] = {"reference": True, "estimate": float(exponentiate)}
-        rows[term] = {"reference": False, **figures[term]}
+        rows[spellings[_parts_of(term)]] = {"reference": False, **figures[term]}
     key = part.keys.row(0) if part.keys.width else ()
     whole = next((each for group, each in wholes.items() if key[: len(group)] == group), {})
     shared = {"model": part.name, "group": part.group} | whole
@@ -158,7 +164,7 @@ def _about_models(result: Estimates) -> dict[tuple[object, ...], dict[str, float
     """What is shown beneath, by fitted group. Over imputations, it is the mean."""
     found: dict[tuple[object, ...], list[dict[str, float]]] = defaultdict(list)
     for each in imputations(result):
-        if not isinstance(each, Fit | MixedFit | PanelFit):
+        if not isinstance(each, Fit | Glances):
             return {(): {"model_df": float(each._df.max())}}
         glance = each.glance()
         table = glance.table().select("n", model_df="df")
@@ -176,8 +182,8 @@ def _about_models(result: Estimates) -> dict[tuple[object, ...], dict[str, float
 def _order(parts: list[ModelPart], blocks: list[_Block], asked: list[str]) -> list[str]:
     """Every model's rows, with each term's together and any constants last."""
 
-    def family(label: str) -> str:
-        return re.sub(r"\[[^\]]*\]", "", label)
+    def family(label: str) -> tuple[str, ...]:
+        return _parts_of(re.sub(r"\[[^\]]*\]", "", label))
 
     every = list(dict.fromkeys(term for block in blocks for term in block.rows["term"]))
     named = [term for name in asked for part in parts for term in part.named(name)]

@@ -12,6 +12,7 @@ from surveyfit._display.result import Result, Table
 from surveyfit._display.summaries import Heading
 from surveyfit._engine.models.families import GlmLike
 from surveyfit._engine.models.group_fit import GroupFit
+from surveyfit._formula.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,16 @@ class Glances(Result):
     """A model that is not a `Fit`, and is fitted to one group."""
 
     _glance: Glance
+    _layout: Layout | None = None
+    """If it has a formula."""
 
     def glance(self) -> Table:
-        """One row: `n`, `population`, `df`, `rank`, and `iterations`, which are not counted.
+        """One row: `n`, `population`, `df`, `rank`, and `iterations` if they are counted.
 
         Example:
-            >>> design = sf.Design(sf.datasets.simulate(900, strata=5), weights="weight", psu="psu")
-            >>> sf.mixed(design, "hours ~ age", group="psu").glance().table()["rank"].item()
-            4
+            >>> data = sf.datasets.simulate(2_000, strata=5)
+            >>> design = sf.Design(data, weights="weight", psu="psu")
+            >>> summary = sf.mixed(design, "income ~ age", group="psu").glance()
         """
         return glance_table([self._glance], [], self._heading)
 
