@@ -54,9 +54,8 @@ class Glances(Result):
         """One row: `n`, `population`, `df`, `rank`, and `iterations` if they are counted.
 
         Example:
-            >>> data = sf.datasets.simulate(2_000, strata=5)
-            >>> design = sf.Design(data, weights="weight", psu="psu")
-            >>> summary = sf.mixed(design, "income ~ age", group="psu").glance()
+            >>> data = pl.DataFrame({"y": [1, 2, 5, 7, 3, 4] * 20, "school": np.arange(120) // 2})
+            >>> summary = sf.mixed(sf.Design(data, psu="school"), "y ~ 1", group="school").glance()
         """
         return glance_table([self._glance], [], self._heading)
 
