@@ -54,6 +54,11 @@ def test_a_boolean_keeps_its_false_row_beside_a_missing_level():
     assert [row[0] for row in shown[2:5]] == ["False", "True", "Missing"]
 
 
+def test_a_boolean_among_other_variables_has_one_row():
+    shown = rows(sf.proportion(design(), [(pl.col("x") > 0).alias("high"), "sex"]))
+    assert [row[:2] for row in shown[2:5]] == [["high", "True"], ["sex", "f"], ["sex", "m"]]
+
+
 def test_each_variable_has_its_own_decimals_unless_they_are_given():
     result = sf.mean(design(), [pl.col("y") * 1e4, pl.col("x") / 1e3])
     large, small = (row[1] for row in rows(result)[2:4])

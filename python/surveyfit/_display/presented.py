@@ -171,10 +171,10 @@ def _in_the_unit(
 
 def _without_complements(table: pl.DataFrame) -> pl.DataFrame:
     """The share that is false adds nothing, where true is the only other level."""
-    level = pl.lit(pl.Series(labels(table["level"]), dtype=pl.String))
+    level, texts = pl.col("level"), table.with_columns(level=pl.Series(labels(table["level"])))
     item = "variable" if "variable" in table.columns else pl.lit(0)
     is_boolean = (level.is_in(["False", "True"]).all() & (level == "True").any()).over(item)
-    return table.filter(~(is_boolean & (level == "False")))
+    return table.filter(texts.select(~(is_boolean & (level == "False"))).to_series())
 
 
 def _with_booleans_merged(wide: pl.DataFrame) -> pl.DataFrame:
