@@ -45,6 +45,22 @@ class _Centring(Protocol):
     @property
     def ratios(self) -> Floats: ...
 
+class _Steps(Protocol):
+    @property
+    def places(self) -> Indices: ...
+
+class _Sweep(Protocol):
+    @property
+    def lines(self) -> Floats | None: ...
+
+class _LorenzScores(Protocol):
+    @property
+    def bends(self) -> Floats: ...
+
+class _DistributionScores(Protocol):
+    @property
+    def is_dense(self) -> bool: ...
+
 class _KernelTerms(Protocol):
     @property
     def factors(self) -> Sequence[object]: ...
@@ -389,46 +405,18 @@ class SortedSteps(Protocol):
     values: Floats
     starts: Indices
 
-@type_check_only
-class _Steps(Protocol):
-    @property
-    def rows(self) -> Rows: ...
-    @property
-    def places(self) -> Indices: ...
-    @property
-    def values(self) -> Floats: ...
-    @property
-    def starts(self) -> Indices: ...
-
-@type_check_only
-class _StepSummary(Protocol):
-    @property
-    def kind(self) -> str: ...
-
-@type_check_only
-class _LorenzScores(Protocol):
-    @property
-    def groups(self) -> _Codes | None: ...
-    @property
-    def values(self) -> Numbers: ...
-    @property
-    def quantiles(self) -> Floats: ...
-    @property
-    def levels(self) -> Floats: ...
-    @property
-    def slopes(self) -> Floats: ...
-    @property
-    def bends(self) -> Floats: ...
-
 def sort_steps(values: Numbers, rows: Rows, groups: _Codes | None) -> SortedSteps: ...
-def summarise_steps(steps: _Steps, summary: _StepSummary, weights: Numbers) -> Floats:
-    """As `replicate_steps`, for one set of weights."""
+def summarise_steps(steps: _Steps, summary: _Sweep, weights: Numbers) -> Floats:
+    """By group and estimate."""
 
-def replicate_steps(steps: _Steps, summary: _StepSummary, replicates: _Replicates) -> Floats:
+def replicate_steps(steps: _Steps, summary: _Sweep, replicates: _Replicates) -> Floats:
     """By replicate, group and estimate."""
 
 def mid_ranks(steps: _Steps, weights: Numbers) -> Floats: ...
 def gini_influence(steps: _Steps, weights: Numbers) -> Floats: ...
+def distribution_scores(
+    scores: _DistributionScores, rows: Rows, weights: Numbers
+) -> ScoreBlock: ...
 def lorenz_scores(scores: _LorenzScores, rows: Rows, weights: Numbers) -> ScoreBlock: ...
 
 # Smoothing

@@ -234,3 +234,16 @@ def test_a_distribution_functions_default_points():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(sf.SurveyError, match=message):
         call(design())
+
+
+@pytest.mark.parametrize("groups", [2, 25])
+def test_a_distribution_too_large_for_one_table_of_totals_has_the_errors_of_means(groups):
+    random = np.random.default_rng(groups)
+    data = pl.DataFrame({"y": random.normal(size=3_000), "g": np.arange(3_000) % groups})
+    rows, at = (
+        sf.Design(data.with_columns(w=pl.col("y").abs() + 1), weights="w"),
+        np.linspace(-1, 1, 401),
+    )
+    means = sf.mean(rows, [pl.col("y") <= point for point in at[::100]], by="g")
+    found = errors(sf.cdf(rows, "y", at=at, by="g")).reshape(groups, -1)[:, ::100]
+    assert_allclose(found.ravel(), errors(means), rtol=1e-9)

@@ -1,5 +1,7 @@
 """The distribution function."""
 
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import polars as pl
 
 from surveyfit import _core
 from surveyfit._arguments import read_points
-from surveyfit._data.batches import MaybeLazy, loaded, map_batches, plain
+from surveyfit._data.batches import HoldsLazy, MaybeLazy, Scores, loaded, map_batches, plain
 from surveyfit._data.coding import Codes
 from surveyfit._data.frames import output_name
 from surveyfit._data.groups import By
@@ -15,9 +17,11 @@ from surveyfit._data.measures import ONE, Measure
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._display.distributions import draw_distribution
-from surveyfit._engine.statistics.estimate import estimate
+from surveyfit._engine.statistics.estimate import tabulate
 from surveyfit._engine.statistics.shares import Proportions
+from surveyfit._engine.statistics.steps import ScoredSums
 from surveyfit._engine.statistics.summary import OWN_COLUMNS, Summary
+from surveyfit._engine.statistics.sums import Sums, find_sums
 from surveyfit._engine.statistics.totals import Influence, OfTotals, divide
 from surveyfit._engine.statistics.variables import MOST_LEVELS
 from surveyfit._errors import Notes, SurveyError
@@ -28,6 +32,8 @@ if TYPE_CHECKING:
 
 # Every quarter of a percent, which is finer than a plot shows.
 _DEFAULT_POINTS = 401
+# With more groups, holding all of a PSU's totals is slower than sorting those that are not zero.
+_FEW_GROUPS = 24
 
 
 def cdf(
@@ -56,7 +62,9 @@ def cdf(
     points = _default_points(sample, column) if points is None else points
     name = output_name(y, column)
     labels = [pl.Series(f"{name}_at" if name in OWN_COLUMNS else name, points)]
-    found = estimate(sample, _SharesBelow(column, points), labels=labels, overall=overall)
+    statistic = _SharesBelow(column, points)
+    sums = find_sums(sample, [statistic], overall=overall)
+    found = tabulate(sums if sample.replicates else statistic.with_scores(sums), labels)
     kind = _WholeDistribution if at is None else Distribution
     title = f"Distribution function of {column.name} (logit intervals)"
     return kind(found, title, "logit", False)._with(_kind="Distribution function")
@@ -95,8 +103,35 @@ class _SharesBelow(OfTotals):
         return divide(running[..., :-1], running[..., -1:])
 
     def influence(self, totals: Floats, sizes: Integers) -> Influence:
-        below = [Measure("at_most", self.y, np.full(len(totals), point)) for point in self.points]
-        return Influence.of_ratios([*below, ONE], self._running(totals))
+        """Only its columns: see `with_scores`."""
+        return Influence([], np.arange(len(totals) * len(self.points)).reshape(len(totals), -1))
+
+    def with_scores(self, sums: list[Sums]) -> list[Sums]:
+        is_dense = sum(len(each.sizes) for each in sums) <= _FEW_GROUPS
+        return [
+            ScoredSums(s.sample, self, s.totals, s.sizes, blocks=partial(self._scores, s, is_dense))
+            for s in sums
+        ]
+
+    def _scores(self, sums: Sums, is_dense: bool) -> list[Scores]:
+        sample, shares = sums.sample, np.nan_to_num(sums.estimates)
+        scales = np.nan_to_num(divide(1.0, sums.totals[:, -1]))
+        scores = _DistributionScores(
+            sample.groups.codes, self.y, self.points, shares, scales, is_dense
+        )
+        return [map_batches(_core.distribution_scores, scores, sample.rows, sample.weights)]
+
+
+@dataclass(frozen=True)
+class _DistributionScores(HoldsLazy, lazy=("groups", "values")):
+    """`scale * (1[y <= point] - share)`, with a scale and shares for each group."""
+
+    groups: Codes | None
+    values: MaybeLazy[pl.Series]
+    points: Floats
+    shares: Floats
+    scales: Floats
+    is_dense: bool
 
 
 class Distribution(Proportions):

@@ -50,7 +50,8 @@ mod _core {
     use crate::smooth::{curve_scores, local_sums, moment_scores, plane_scores};
     #[pymodule_export]
     use crate::steps::{
-        gini_influence, lorenz_scores, mid_ranks, replicate_steps, sort_steps, summarise_steps,
+        distribution_scores, gini_influence, lorenz_scores, mid_ranks, replicate_steps, sort_steps,
+        summarise_steps,
     };
     #[pymodule_export]
     use crate::terms::{spline_basis, spline_curvature, term_scores};

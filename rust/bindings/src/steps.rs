@@ -1,8 +1,8 @@
-use numpy::{IntoPyArray, PyArray1, PyArray3};
+use numpy::{IntoPyArray, PyArray1, PyArray2, PyArray3};
 use pyo3::prelude::*;
 use surveyfit_core::data::{Codes, Column, Rows};
-use surveyfit_core::describe::{Curve, LorenzScores, Steps, Summary};
-use surveyfit_core::design::{Replicates, Weights};
+use surveyfit_core::describe::{Curve, DistributionScores, LorenzScores, Steps, Summary};
+use surveyfit_core::design::Replicates;
 
 use crate::convert::{Arg, Record, field, from_fields, from_names, record, with_fields};
 use crate::design::PyScoreBlock;
@@ -10,6 +10,7 @@ use crate::runtime::run;
 
 from_fields!(Steps { rows, places, values, starts });
 from_fields!(LorenzScores { groups, values, quantiles, levels, slopes, bends });
+from_fields!(DistributionScores { groups, values, points, shares, scales, is_dense });
 from_names!(Summary: object.kind {
     "gini" => Summary::Gini,
     "quantiles" => Summary::Quantiles(field(object, "shares")?),
@@ -39,9 +40,8 @@ pub fn summarise_steps(
     steps: Arg<Steps>,
     summary: Arg<Summary>,
     weights: Arg<Column>,
-) -> PyResult<Bound<PyArray3<f64>>> {
-    let sets = [Weights::Main(&weights.0)];
-    Ok(run(py, |executor| steps.0.summarise(&summary.0, &sets, executor))?.into_pyarray(py))
+) -> PyResult<Bound<PyArray2<f64>>> {
+    Ok(run(py, |_| steps.0.summarise(&summary.0, &weights.0))?.into_pyarray(py))
 }
 
 #[pyfunction]
@@ -51,19 +51,34 @@ pub fn replicate_steps(
     summary: Arg<Summary>,
     replicates: Arg<Replicates>,
 ) -> PyResult<Bound<PyArray3<f64>>> {
-    let sets =
-        Vec::from_iter((0..replicates.0.count()).map(|k| Weights::Replicate(&replicates.0, k)));
-    Ok(run(py, |executor| steps.0.summarise(&summary.0, &sets, executor))?.into_pyarray(py))
+    Ok(run(py, |executor| steps.0.replicate(&summary.0, &replicates.0, executor))?.into_pyarray(py))
 }
 
 #[pyfunction]
-pub fn mid_ranks(py: Python, steps: Arg<Steps>, weights: Arg<Column>) -> Bound<PyArray1<f64>> {
-    py.detach(|| steps.0.by_row(&weights.0, Curve::mid_ranks)).into_pyarray(py)
+pub fn mid_ranks(
+    py: Python,
+    steps: Arg<Steps>,
+    weights: Arg<Column>,
+) -> PyResult<Bound<PyArray1<f64>>> {
+    Ok(run(py, |_| Ok(steps.0.by_row(&weights.0, Curve::mid_ranks)))?.into_pyarray(py))
 }
 
 #[pyfunction]
-pub fn gini_influence(py: Python, steps: Arg<Steps>, weights: Arg<Column>) -> Bound<PyArray1<f64>> {
-    py.detach(|| steps.0.by_row(&weights.0, Curve::gini_influence)).into_pyarray(py)
+pub fn gini_influence(
+    py: Python,
+    steps: Arg<Steps>,
+    weights: Arg<Column>,
+) -> PyResult<Bound<PyArray1<f64>>> {
+    Ok(run(py, |_| Ok(steps.0.by_row(&weights.0, Curve::gini_influence)))?.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn distribution_scores(
+    scores: Arg<DistributionScores>,
+    rows: Arg<Rows>,
+    weights: Arg<Column>,
+) -> PyScoreBlock {
+    PyScoreBlock::new(scores.0, rows.0, Some(weights.0))
 }
 
 #[pyfunction]

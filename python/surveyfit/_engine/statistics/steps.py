@@ -58,7 +58,7 @@ class Steps:
 
     def read(self, sweep: Sweep) -> Floats:
         """By group and estimate."""
-        return np.asarray(_core.summarise_steps(self, sweep, self.sample.weights)[0])
+        return _core.summarise_steps(self, sweep, self.sample.weights)
 
     def read_in(self, replicates: Replicates, sweep: Sweep) -> Floats:
         """By replicate, group and estimate."""
@@ -100,7 +100,7 @@ def estimate_sorted(
             groups.plan_tally(sample.weighted).result(),
             partial(statistic.scores, steps),
         )
-        sums.append(_SortedSums(steps.sample, as_given, estimates, sizes, blocks=blocks))
+        sums.append(ScoredSums(steps.sample, as_given, estimates, sizes, blocks=blocks))
         if sample.replicates is not None:
             by_replicate.append(statistic.value(steps.read_in(sample.replicates, statistic.sweep)))
     return tabulate(sums, keys, in_replicates=known(by_replicate))
@@ -113,7 +113,9 @@ class _AsGiven(Total):
 
 
 @dataclass(frozen=True)
-class _SortedSums(Sums):
+class ScoredSums(Sums):
+    """With influence values from a kernel of their own, by group and then by estimate."""
+
     blocks: Callable[[], list[Scores]] = field(kw_only=True)
 
     def scores(self) -> list[tuple[Scores, int]]:

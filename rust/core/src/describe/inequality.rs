@@ -1,15 +1,15 @@
 //! Ranks, inequality and poverty, from one group's weights in the order of its values.
 
+use std::array::from_fn;
+
 use arrow_buffer::ScalarBuffer;
 
-use crate::data::{BLOCK, Codes, Column};
-use crate::design::{Filler, Scores};
-use crate::simd::Strip;
+use crate::simd::vectorise_within_rows;
 
-/// One group's distinct values in order, with the weight at each.
-pub struct Curve<'a> {
+/// One group's distinct values in order, with the weight at each in `N` sets of weights.
+pub struct Curve<'a, const N: usize> {
     pub values: &'a [f64],
-    pub weights: &'a [f64],
+    pub weights: &'a [[f64; N]],
     /// Shares this close to each other count as equal.
     pub rounding: f64,
 }
@@ -36,31 +36,118 @@ impl Summary {
         }
     }
 
-    pub(super) fn write(&self, curve: &Curve, set: usize, out: &mut [f64]) {
-        out.fill(f64::NAN);
+    /// The curve has the sets of weights from `first`.
+    #[inline(always)]
+    pub(super) fn write<const N: usize>(
+        &self,
+        curve: &Curve<N>,
+        first: usize,
+        out: &mut [[f64; N]],
+    ) {
+        out.fill([f64::NAN; N]);
         match self {
             Summary::Gini => out[0] = curve.gini(),
-            Summary::Quantiles(shares) => curve.reach(shares, |k, quantile, _| out[k] = quantile),
-            Summary::Lorenz(shares) => curve.reach(shares, |k, _, ordinate| out[k] = ordinate),
-            Summary::Poverty { lines, alpha } => out[0] = curve.poverty(lines[set], *alpha),
+            Summary::Quantiles(shares) => {
+                curve.reach(shares, |k, lane, quantile, _| out[k][lane] = quantile)
+            }
+            Summary::Lorenz(shares) => {
+                curve.reach(shares, |k, lane, _, ordinate| out[k][lane] = ordinate)
+            }
+            Summary::Poverty { lines, alpha } => {
+                let lines = from_fn(|lane| lines.get(first + lane).copied().unwrap_or(f64::NAN));
+                out[0] = match *alpha {
+                    0.0 => curve.poverty(lines, |_| 1.0),
+                    1.0 => curve.poverty(lines, |gap| gap),
+                    2.0 => curve.poverty(lines, |gap| gap * gap),
+                    _ => curve.poverty(lines, |gap| gap.powf(*alpha)),
+                }
+            }
         }
     }
 }
 
-impl Curve<'_> {
-    fn steps(&self) -> impl Iterator<Item = (f64, f64)> {
-        self.values.iter().copied().zip(self.weights.iter().copied())
+#[inline(always)]
+fn where_positive(test: f64, value: f64) -> f64 {
+    if test > 0.0 { value } else { f64::NAN }
+}
+
+impl<const N: usize> Curve<'_, N> {
+    #[inline(always)]
+    fn steps(&self) -> impl Iterator<Item = (f64, &[f64; N])> {
+        self.values.iter().copied().zip(self.weights).inspect(|_| vectorise_within_rows())
     }
 
     /// Σw and Σwy.
-    fn totals(&self) -> (f64, f64) {
-        self.steps().fold((0.0, 0.0), |(size, total), (y, w)| (size + w, total + w * y))
+    #[inline(always)]
+    fn totals(&self) -> ([f64; N], [f64; N]) {
+        let [mut size, mut total] = [[0.0; N]; 2];
+        for (y, w) in self.steps() {
+            (size, total) = (from_fn(|k| size[k] + w[k]), from_fn(|k| total[k] + w[k] * y));
+        }
+        (size, total)
     }
 
+    #[inline(always)]
+    fn gini(&self) -> [f64; N] {
+        // `distance` is Σ wⱼ(y - yⱼ) over the steps below. It grows by gaps, so nothing cancels.
+        let ([mut size, mut total, mut distance, mut pairs], mut last) = ([[0.0; N]; 4], 0.0);
+        for (y, w) in self.steps() {
+            distance = from_fn(|k| distance[k] + size[k] * (y - last));
+            pairs = from_fn(|k| pairs[k] + w[k] * distance[k]);
+            (size, total) = (from_fn(|k| size[k] + w[k]), from_fn(|k| total[k] + w[k] * y));
+            last = y;
+        }
+        from_fn(|k| where_positive(total[k], pairs[k] / (size[k] * total[k])))
+    }
+
+    /// Visits each share's position and lane, with its quantile and its Lorenz ordinate, which
+    /// splits the weight at that quantile.
+    #[inline(always)]
+    fn reach(&self, shares: &[f64], mut visit: impl FnMut(usize, usize, f64, f64)) {
+        let (size, total) = self.totals();
+        // The weight that a lane must pass for a share. No weight passes NaN.
+        let target = |position: usize, lane: usize| {
+            let share = shares.get(position).unwrap_or(&f64::NAN);
+            where_positive(size[lane], (share - self.rounding) * size[lane])
+        };
+        let (mut next, mut wanted) = ([0; N], from_fn::<_, N, _>(|lane| target(0, lane)));
+        let [mut below, mut total_below] = [[0.0; N]; 2];
+        for (y, w) in self.steps() {
+            let through: [f64; N] = from_fn(|k| below[k] + w[k]);
+            if (0..N).fold(false, |any, k| any | (through[k] >= wanted[k])) {
+                for k in 0..N {
+                    while through[k] >= wanted[k] {
+                        let share = shares[next[k]];
+                        let held = total_below[k] + (share * size[k] - below[k]) * y;
+                        let ordinate = if share == 1.0 { 1.0 } else { held / total[k] };
+                        visit(next[k], k, y, where_positive(total[k], ordinate));
+                        next[k] += 1;
+                        wanted[k] = target(next[k], k);
+                    }
+                }
+            }
+            (below, total_below) = (through, from_fn(|k| total_below[k] + w[k] * y));
+        }
+    }
+
+    /// The mean `power` of the share by which a value falls short of the line.
+    #[inline(always)]
+    fn poverty(&self, lines: [f64; N], power: impl Fn(f64) -> f64) -> [f64; N] {
+        let (highest, mut sums) = (lines.into_iter().fold(0.0, f64::max), [0.0; N]);
+        for (y, w) in self.steps().take_while(|&(y, _)| y < highest) {
+            let gap = |k: usize| if y < lines[k] { power((lines[k] - y) / lines[k]) } else { 0.0 };
+            sums = from_fn(|k| sums[k] + w[k] * gap(k));
+        }
+        let size = self.totals().0;
+        from_fn(|k| where_positive(lines[k], sums[k] / size[k]))
+    }
+}
+
+impl Curve<'_, 1> {
     /// The share of the weight below each step, with half of its own.
-    pub fn mid_ranks(curve: &Curve, out: &mut Vec<f64>) {
-        let (size, mut below) = (curve.totals().0, 0.0);
-        out.extend(curve.weights.iter().map(|w| {
+    pub fn mid_ranks(curve: &Curve<1>, out: &mut Vec<f64>) {
+        let ([size], mut below) = (curve.totals().0, 0.0);
+        out.extend(curve.weights.iter().map(|[w]| {
             let rank = (below + w / 2.0) / size;
             below += w;
             // The median test asks which side of one half a rank is on.
@@ -68,102 +155,16 @@ impl Curve<'_> {
         }));
     }
 
-    fn gini(&self) -> f64 {
-        // `distance` is Σ wⱼ(y - yⱼ) over the steps below. It grows by gaps, so nothing cancels.
-        let (mut size, mut total, mut distance, mut pairs) = (0.0, 0.0, 0.0, 0.0);
-        let mut last = 0.0;
-        for (y, w) in self.steps() {
-            distance += size * (y - last);
-            pairs += w * distance;
-            (size, total, last) = (size + w, total + w * y, y);
-        }
-        if total > 0.0 { pairs / (size * total) } else { f64::NAN }
-    }
-
     /// The derivative of Gini's coefficient by each step's weight, or zero if it is undefined.
-    pub fn gini_influence(curve: &Curve, out: &mut Vec<f64>) {
-        let ((size, total), gini) = (curve.totals(), curve.gini());
+    pub fn gini_influence(curve: &Curve<1>, out: &mut Vec<f64>) {
+        let (([size], [total]), [gini]) = (curve.totals(), curve.gini());
         let (mut below, mut total_below) = (0.0, 0.0);
-        out.extend(curve.steps().map(|(y, w)| {
+        out.extend(curve.steps().map(|(y, [w])| {
             (below, total_below) = (below + w, total_below + w * y);
             let distances = y * (2.0 * below - size) + total - 2.0 * total_below;
             let influence = distances / (size * total) - gini * (1.0 / size + y / total);
             if gini.is_finite() && gini != 0.0 { influence } else { 0.0 }
         }));
-    }
-
-    /// Visits each share's position, its quantile and its Lorenz ordinate, which splits the
-    /// weight at that quantile.
-    fn reach(&self, shares: &[f64], mut visit: impl FnMut(usize, f64, f64)) {
-        let (size, total) = self.totals();
-        if size.is_nan() || size <= 0.0 {
-            return;
-        }
-        let (mut step, mut below, mut total_below) = (0, 0.0, 0.0);
-        for (k, &share) in shares.iter().enumerate() {
-            let wanted = (share - self.rounding) * size;
-            while step + 1 < self.values.len() && below + self.weights[step] < wanted {
-                below += self.weights[step];
-                total_below += self.weights[step] * self.values[step];
-                step += 1;
-            }
-            let quantile = self.values[step];
-            let held =
-                if share == 1.0 { total } else { total_below + (share * size - below) * quantile };
-            visit(k, quantile, if total > 0.0 { held / total } else { f64::NAN });
-        }
-    }
-
-    fn poverty(&self, line: f64, alpha: f64) -> f64 {
-        let gap = |y: f64| match alpha {
-            0.0 => 1.0,
-            1.0 => (line - y) / line,
-            2.0 => ((line - y) / line).powi(2),
-            _ => ((line - y) / line).powf(alpha),
-        };
-        let gaps = self.steps().take_while(|&(y, _)| y < line).map(|(y, w)| w * gap(y));
-        if line > 0.0 { gaps.sum::<f64>() / self.totals().0 } else { f64::NAN }
-    }
-}
-
-/// Influence values of Lorenz ordinates, `level + slope * y + bend * max(quantile - y, 0)`.
-/// Each of those four is by group and then by ordinate, as the columns are.
-pub struct LorenzScores {
-    pub groups: Option<Codes>,
-    pub values: Column,
-    pub quantiles: ScalarBuffer<f64>,
-    pub levels: ScalarBuffer<f64>,
-    pub slopes: ScalarBuffer<f64>,
-    pub bends: ScalarBuffer<f64>,
-}
-
-impl Scores for LorenzScores {
-    fn width(&self) -> usize {
-        self.quantiles.len()
-    }
-
-    fn entries_per_row(&self) -> usize {
-        self.width() / self.groups.as_ref().map_or(1, |groups| groups.count)
-    }
-
-    fn filler(&self, offset: u32) -> Filler<'_> {
-        let (mut groups, mut values) = ([0; BLOCK], Strip::ZERO);
-        let stride = self.entries_per_row();
-        Box::new(move |block, slots| {
-            if let Some(codes) = &self.groups {
-                codes.read(block, &mut groups);
-            }
-            self.values.read(block, &mut values.0);
-            for (ordinate, slot) in slots.iter_mut().enumerate() {
-                for (k, &y) in values[..block.len()].iter().enumerate() {
-                    let own = groups[k] as usize * stride + ordinate;
-                    let shortfall = (self.quantiles[own] - y).max(0.0);
-                    slot.columns[k] = offset + own as u32;
-                    slot.values[k] =
-                        self.levels[own] + self.slopes[own] * y + self.bends[own] * shortfall;
-                }
-            }
-        })
     }
 }
 
@@ -171,13 +172,13 @@ impl Scores for LorenzScores {
 mod tests {
     use super::*;
 
-    const CURVE: Curve =
-        Curve { values: &[1.0, 2.0, 5.0], weights: &[1.0, 2.0, 1.0], rounding: 0.0 };
+    const CURVE: Curve<1> =
+        Curve { values: &[1.0, 2.0, 5.0], weights: &[[1.0], [2.0], [1.0]], rounding: 0.0 };
 
-    fn found(summary: Summary, curve: &Curve) -> Vec<f64> {
-        let mut out = vec![0.0; summary.width()];
+    fn found(summary: Summary, curve: &Curve<1>) -> Vec<f64> {
+        let mut out = vec![[0.0]; summary.width()];
         summary.write(curve, 0, &mut out);
-        out
+        out.into_flattened()
     }
 
     #[test]
@@ -194,7 +195,7 @@ mod tests {
     #[test]
     fn a_curve_without_weight_has_no_estimates() {
         for curve in
-            [Curve { values: &[], weights: &[], ..CURVE }, Curve { weights: &[0.0; 3], ..CURVE }]
+            [Curve { values: &[], weights: &[], ..CURVE }, Curve { weights: &[[0.0]; 3], ..CURVE }]
         {
             let poverty = Summary::Poverty { lines: vec![2.0].into(), alpha: 0.0 };
             for summary in [Summary::Gini, Summary::Lorenz(vec![0.5].into()), poverty] {

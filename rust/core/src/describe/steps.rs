@@ -1,18 +1,25 @@
 //! Rows sorted once, for statistics that depend on their order under any number of weights.
 //!
-//! A step is one distinct value in one group. Each set of weights is read in the rows' own order
-//! and added to its steps, so all groups share the pass and no replicate is copied or sorted.
+//! A step is one distinct value in one group. Weights are read in the rows' own order and added to
+//! their steps, so all groups share the pass. Replicates are vector lanes, and share its cache misses.
 
 use arrow_buffer::ScalarBuffer;
-use ndarray::Array3;
+use multiversion::multiversion;
+use ndarray::{Array2, Array3, ArrayViewMut3, Axis};
 
 use super::inequality::{Curve, Summary};
 use crate::Result;
 use crate::data::{Codes, Column, Number, Rows};
-use crate::design::Weights;
+use crate::design::Replicates;
 use crate::memory::{require_room, zeros};
 use crate::parallel::Executor;
-use crate::simd::Strip;
+use crate::simd::{VECTOR, prefetch, vectorise_within_rows};
+use crate::terms::LANES;
+
+/// Threads each take a table of steps by lanes, unless together those would pass these 1 GB.
+const MOST_CELLS: usize = 1 << 27;
+/// Enough rows to hide a fetch from memory.
+const AHEAD: usize = 16;
 
 pub struct Steps {
     pub rows: Rows,
@@ -52,50 +59,102 @@ impl Steps {
         Ok(Self { rows, places: places.into(), values: values.into(), starts: starts.into() })
     }
 
-    /// By set of weights, group and estimate.
-    pub fn summarise(
+    /// By group and estimate.
+    pub fn summarise(&self, summary: &Summary, weights: &Column) -> Result<Array2<f64>> {
+        let mut found = zeros((1, self.starts.len() - 1, summary.width()))?;
+        self.write(summary, &self.weigh(weights), 0, found.view_mut());
+        Ok(found.remove_axis(Axis(0)))
+    }
+
+    /// By replicate, group and estimate.
+    pub fn replicate(
         &self,
         summary: &Summary,
-        sets: &[Weights],
+        replicates: &Replicates,
         executor: Executor,
     ) -> Result<Array3<f64>> {
-        require_room(&[self.values.len(), executor.threads().min(sets.len())])?;
-        let mut found = zeros((sets.len(), self.starts.len() - 1, summary.width()))?;
-        executor.map(found.outer_iter_mut().enumerate(), |(set, mut found)| {
-            let weights = self.weigh(sets[set]);
-            for (curve, mut out) in self.curves(&weights).zip(found.outer_iter_mut()) {
-                summary.write(&curve, set, out.as_slice_mut().expect("standard layout"));
-            }
+        let (count, cells) = (replicates.count(), self.values.len() * LANES);
+        let tables = executor.threads().min(count.div_ceil(LANES));
+        let (tables, executor) =
+            if tables * cells > MOST_CELLS { (1, executor.serial()) } else { (tables, executor) };
+        require_room(&[tables, cells])?;
+        let mut found = zeros((count, self.starts.len() - 1, summary.width()))?;
+        executor.map(found.axis_chunks_iter_mut(Axis(0), LANES).enumerate(), |(set, found)| {
+            summarise_lanes(self, summary, replicates, set * LANES, found)
         })?;
         Ok(found)
     }
 
     /// For each of the rows, what `by_step` appends for its step.
-    pub fn by_row(&self, weights: &Column, by_step: impl Fn(&Curve, &mut Vec<f64>)) -> Vec<f64> {
-        let (weights, mut found) = (self.weigh(Weights::Main(weights)), Vec::new());
-        self.curves(&weights).for_each(|curve| by_step(&curve, &mut found));
+    pub fn by_row(&self, weights: &Column, by_step: impl Fn(&Curve<1>, &mut Vec<f64>)) -> Vec<f64> {
+        let (weights, mut found) = (self.weigh(weights), Vec::new());
+        (0..self.starts.len() - 1)
+            .for_each(|group| by_step(&self.curve(group, &weights), &mut found));
         self.places.iter().map(|&place| found[place as usize]).collect()
     }
 
-    fn weigh(&self, weights: Weights) -> Vec<f64> {
-        let mut totals = vec![0.0; self.values.len()];
-        let (mut read, mut own, mut places) = (weights.reader(), Strip::ZERO, &self.places[..]);
-        for block in self.rows.all_blocks() {
-            read(block, &mut own);
-            let places = places.split_off(..block.len()).expect("a place for each row");
-            places.iter().zip(&own.0).for_each(|(&place, w)| totals[place as usize] += w);
+    fn weigh(&self, weights: &Column) -> Vec<[f64; 1]> {
+        let mut totals = vec![[0.0]; self.values.len()];
+        for (&place, weight) in self.places.iter().zip(weights.at(&self.rows)) {
+            totals[place as usize][0] += weight;
         }
         totals
     }
 
-    fn curves<'a>(&'a self, weights: &'a [f64]) -> impl Iterator<Item = Curve<'a>> {
+    fn curve<'a, const N: usize>(&'a self, group: usize, weights: &'a [[f64; N]]) -> Curve<'a, N> {
+        let own = self.starts[group] as usize..self.starts[group + 1] as usize;
         // The most by which a sum over the rows can be rounded.
         let rounding = self.rows.len() as f64 * f64::EPSILON;
-        self.starts.windows(2).map(move |ends| {
-            let own = ends[0] as usize..ends[1] as usize;
-            Curve { values: &self.values[own.clone()], weights: &weights[own], rounding }
-        })
+        Curve { values: &self.values[own.clone()], weights: &weights[own], rounding }
     }
+
+    /// The lanes are the sets of weights from `first`. Any beyond those of `found` are junk.
+    #[inline(always)]
+    fn write<const N: usize>(
+        &self,
+        summary: &Summary,
+        weights: &[[f64; N]],
+        first: usize,
+        mut found: ArrayViewMut3<f64>,
+    ) {
+        let mut by_lane = vec![[0.0; N]; summary.width()];
+        for (group, mut found) in found.axis_iter_mut(Axis(1)).enumerate() {
+            summary.write(&self.curve(group, weights), first, &mut by_lane);
+            found.indexed_iter_mut().for_each(|((lane, k), out)| *out = by_lane[k][lane]);
+        }
+    }
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+fn summarise_lanes(
+    steps: &Steps,
+    summary: &Summary,
+    replicates: &Replicates,
+    first: usize,
+    found: ArrayViewMut3<f64>,
+) {
+    // Plain zeros come from the system without being written. The table starts on a cache line.
+    let mut room = vec![0.0; steps.values.len() * LANES + VECTOR];
+    let start = room.as_ptr().align_offset(size_of::<[f64; VECTOR]>());
+    let table = room[start..].as_chunks_mut::<LANES>().0;
+    let (chosen, mut position) = (Vec::from_iter(first..first + found.dim().0), 0);
+    replicates.for_each_run(
+        &steps.rows,
+        &chosen,
+        #[inline(always)]
+        |run| {
+            for weights in run {
+                vectorise_within_rows();
+                if let Some(&later) = steps.places.get(position + AHEAD) {
+                    prefetch(&table[later as usize]);
+                }
+                let sums = &mut table[steps.places[position] as usize];
+                *sums = std::array::from_fn(|lane| sums[lane] + weights[lane]);
+                position += 1;
+            }
+        },
+    );
+    steps.write(summary, table, first, found);
 }
 
 #[cfg(test)]
@@ -121,7 +180,6 @@ mod tests {
         let (weights, executor) = (vec![0.1; rows].into(), Executor::uninterruptible(3));
         let steps = Steps::new(&values.into(), Rows::All(rows), None, executor).unwrap();
         let median = Summary::Quantiles(vec![0.5].into());
-        let found = steps.summarise(&median, &[Weights::Main(&weights)], executor).unwrap();
-        assert_eq!(found[[0, 0, 0]], 499.0);
+        assert_eq!(steps.summarise(&median, &weights).unwrap()[[0, 0]], 499.0);
     }
 }

@@ -115,6 +115,18 @@ impl Replicates {
         })
     }
 
+    /// Visits the rows in order, a run at a time, with their weights in up to [`LANES`] replicates.
+    #[inline(always)]
+    pub fn for_each_run(&self, rows: &Rows, chosen: &[usize], mut visit: impl FnMut(&[Lanes])) {
+        let mut lanes = LaneReader::new(self, chosen);
+        for block in rows.all_blocks() {
+            lanes.load(block, 0);
+            for first in lanes.runs() {
+                visit(lanes.run(first));
+            }
+        }
+    }
+
     /// Totals of the score blocks with each chosen replicate's weights in place of their own.
     pub fn totals(
         &self,
