@@ -199,6 +199,8 @@ def test_a_share_ratio_needs_a_bottom_that_holds_something():
         assert np.isnan(column(sf.share_ratio(design(), "visits", bottom=0.01)))
     with pytest.warns(sf.SurveyWarning, match="negative"):
         assert column(sf.share_ratio(design(), pl.col("visits") - 1, bottom=0.01)) < 0
+    with pytest.warns(sf.SurveyWarning, match="single value"):
+        assert column(sf.share_ratio(design(), "health", bottom=0.1, top=0.1)) == pytest.approx(4)
 
 
 def test_a_distribution_functions_default_points():

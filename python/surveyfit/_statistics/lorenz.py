@@ -27,6 +27,9 @@ from surveyfit._types import Column, Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Relative to its estimate, an error that is only the rounding of a zero.
+_NO_ERROR = 1e-12
+
 
 def lorenz(
     design: BaseDesign,
@@ -160,4 +163,11 @@ class _ShareRatios(Summary):
             self._estimates < 0,
             "The bottom's total is negative for {}, so the ratio does not measure inequality. "
             "Use a larger bottom, or recode the negative values.",
+        )
+        is_sampled = not LoadedRows.of(self._estimation.domains.design).is_census
+        self._report(
+            notes,
+            (self._errors <= _NO_ERROR * np.abs(self._estimates)) & is_sampled,
+            "The top and the bottom each have a single value for {}, so the standard error of "
+            "zero says nothing. Use larger shares, or gini.",
         )

@@ -11,8 +11,7 @@ from surveyfit import _core
 from surveyfit._arguments import number, positive
 from surveyfit._data.batches import MaybeLazy, map_batches
 from surveyfit._data.groups import By
-from surveyfit._data.measures import Measure
-from surveyfit._data.rows import take
+from surveyfit._data.measures import ONE, Measure
 from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.replicates import Replicates
@@ -176,7 +175,7 @@ class _RelativeLine:
         """Of each row's term by the line. The rate's is a jump, and so is smoothed."""
         if self.alpha == 0:
             return _normal_density(y - self.line, width)
-        return self.alpha * _gaps(y, self.line, self.alpha - 1) * y / self.line**2
+        return self.alpha * _gaps(y, self.line, self.alpha - 1) * (y / self.line) / self.line
 
 
 def _normal_density(distances: pl.Series, width: float) -> pl.Series:
@@ -184,15 +183,18 @@ def _normal_density(distances: pl.Series, width: float) -> pl.Series:
 
 
 def _silverman(steps: Steps) -> float:
-    y, w = take(steps.column, steps.rows), take(steps.sample.weights, steps.rows)
-    variance = np.average((y - np.average(y, weights=w)) ** 2, weights=w)
+    sample, y = steps.sample, steps.column
+    measures = [ONE, Measure("value", y), Measure("value", sample.weights)]
+    [[size, total, squared_weights]] = plan_totals(sample, measures).result()
+    squares = Measure("squared_deviation", y, np.array([total / size]))
+    variance = plan_totals(sample, [squares]).result().item() / size
     [[lower, upper]] = steps.read(_QUARTILES)
     if len(steps.values) == 1 or not variance > 0:
         raise SurveyError(
-            f"{steps.column.name!r} does not vary in these rows, so it has no density. Give line=."
+            f"{y.name!r} does not vary in these rows, so it has no density. Give line=."
         )
     spread = min(math.sqrt(variance), (upper - lower) / 1.34 or math.inf)
-    return float(0.9 * spread * (w.sum() ** 2 / (w**2).sum()) ** -0.2)
+    return float(0.9 * spread * (size**2 / squared_weights) ** -0.2)
 
 
 class Poverty(Summary):
