@@ -45,6 +45,12 @@ def test_a_t_test_takes_the_two_levels_of_its_domain():
     assert_same(sf.t_test(two, "y", group="g"), sf.mean(two, "y", by="g").contrast([-1, 1]))
 
 
+@pytest.mark.filterwarnings("ignore:The standard error of the estimate is zero")
+@pytest.mark.parametrize("name", ["clustered", "jackknife"])
+def test_rounding_is_not_a_difference(name):
+    assert column(sf.t_test(design(name), pl.lit(0.7), group="sex")) == 0
+
+
 def test_a_group_that_lacks_a_level_has_no_test():
     domain = design().filter((pl.col("g") != "a") | (pl.col("sex") == "f"))
     with pytest.warns(sf.SurveyWarning, match=r"has no rows for \(g=a\)"):

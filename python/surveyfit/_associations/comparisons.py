@@ -35,6 +35,8 @@ from surveyfit._types import Column, Floats, Indices, Integers
 Score = Literal["wilcoxon", "median", "van_der_waerden"]
 
 _SCORES = {"wilcoxon": "Wilcoxon", "median": "Mood's median", "van_der_waerden": "Van der Waerden"}
+# Means of a constant differ by this share, which its error, as small, would make significant.
+_ROUNDING = 1e-13
 
 
 def t_test(
@@ -108,7 +110,9 @@ class _Difference(OfTotals):
         self.strata = sides
 
     def value(self, totals: Floats, sizes: Integers) -> Floats:
-        return np.diff(divide(totals[..., ::2], totals[..., 1::2]))
+        means = divide(totals[..., ::2], totals[..., 1::2])
+        difference = np.diff(means)
+        return np.where(np.abs(difference) < _ROUNDING * np.abs(means[..., :1]), 0.0, difference)
 
     def influence(self, totals: Floats, sizes: Integers) -> Influence:
         means = np.nan_to_num(divide(totals[:, ::2], totals[:, 1::2]))
@@ -123,10 +127,8 @@ def _differences(sums: list[Sums], sides: Codes) -> Tabulation:
     for sample in (each.sample for each in sums):
         cells = crossed(sample.groups.codes, sides)
         assert cells is not None
-        domains, sizes = (
-            Domains.of(sample.design, [(sample.rows, cells)]),
-            cells.tally(sample.weighted),
-        )
+        domains = Domains.of(sample.design, [(sample.rows, cells)])
+        sizes = cells.tally(sample.weighted)
         unmeasured.append((domains.within_one_psu() | (sizes == 1)).reshape(-1, 2).any(axis=1))
         psus.append(domains.effective_psus(sizes).reshape(-1, 2).min(axis=1))
     estimation = replace(
@@ -208,9 +210,8 @@ def _scores(ranks: Floats, score: Score) -> Floats:
     if score == "van_der_waerden":
         # A row with no main weight, or a negative one, can rank at 0 or 1 or beyond.
         inside = ranks[(ranks > 0) & (ranks < 1)]
-        return np.asarray(
-            special().ndtri(ranks.clip(inside.min(initial=0.5), inside.max(initial=0.5)))
-        )
+        clipped = ranks.clip(inside.min(initial=0.5), inside.max(initial=0.5))
+        return np.asarray(special().ndtri(clipped))
     return ranks if score == "wilcoxon" else (ranks > 0.5).astype(float)
 
 
@@ -238,7 +239,7 @@ def _test_equal_means(
     outcome = wald_test(differences(found.estimates), uncertainty.covariance(), df, is_adjusted)
     replicated = uncertainty.replicated()
     if replicated and (lost := np.isnan(replicated.by_replicate).any(axis=1).sum()):
-        caution = f"{counted(lost, 'replicate')} lack a level, and are left out of its variance."
+        caution = f"A level is empty in {counted(lost, 'replicate')}, left out of its variance."
         outcome = replace(outcome, caution=outcome.caution or caution)
     is_thin = too_few_psus(found.psus()[used], np.full(count + 1, df)).any()
     return outcome.with_few_psus("some level") if is_thin else outcome
