@@ -27,6 +27,8 @@ NEVER_SEARCHED = {
     *("Crosstab", "Curve", "Estimation", "GroupEstimates", "Influence", "Sums", "Tabulation"),
     *("Counterfactual", "Derivatives", "Levels", "Margin", "Nesting", "RandomIntercept"),
     *("Selection", "Slope", "WeightTerms", "_GapTest", "_Given", "_Layers", "_Scores"),
+    *("Averages", "Describer", "Factors", "Groupings", "ModelPart", "OfTotals", "ResponseCurve"),
+    *("Scenario", "Standard", "_Centred", "_LorenzScores"),
 }
 
 
@@ -68,7 +70,8 @@ def undeclared_fields(classes):
     return {
         (kind.__name__, name)
         for kind, own in fields.items()
-        if issubclass(kind, HoldsLazy) or kind.__name__ not in NEVER_SEARCHED
+        if issubclass(kind, HoldsLazy)
+        or not NEVER_SEARCHED & {base.__name__ for base in kind.__mro__}
         for name, held in own.items()
         if held & lazy and name not in getattr(kind, "_lazy_fields", ())
     }

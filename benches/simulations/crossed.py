@@ -119,6 +119,10 @@ ESTIMATORS = {
     "tobit": Estimator(lambda d: sf.tobit(d, "y ~ x", lower=-1, upper=1.5)),
     "margins": Estimator(lambda d: logit()(d).margins("sex")),
     "slope": Estimator(lambda d: logit()(d).margins("x")),
+    "margins at": Estimator(lambda d: logit()(d).margins(at={"x": [0, 1]}, by="sex")),
+    "curve": Estimator(
+        lambda d: sf.glm(d, "y ~ poly(x, 2) * sex").curve("x", at=[-1, 1], reference=0)
+    ),
     "predictions": Estimator(lambda d: logit()(d).predict(sample().head(2))),
     "ordinal": Estimator(lambda d: sf.ordinal(d, "grade ~ x")),
     "multinomial": Estimator(lambda d: sf.multinomial(d, "grade ~ x")),

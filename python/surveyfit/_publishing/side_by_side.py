@@ -10,7 +10,7 @@ import polars as pl
 
 from surveyfit._arguments import texts
 from surveyfit._display.result import Result
-from surveyfit._display.summaries import Heading
+from surveyfit._display.summaries import DesignFact, Heading
 from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.inference.glance import Glances
 from surveyfit._publishing.models import (
@@ -193,8 +193,8 @@ def _order(parts: list[ModelPart], blocks: list[_Block], asked: list[str]) -> li
 
 
 def _heading(title: str, models: Models) -> Heading:
-    designs = dict.fromkeys(each._heading.facts["Design"] for each in models.values())
-    facts = {"Design": "; or ".join(designs)}
+    designs = [each._heading.design for each in models.values()]
+    facts: dict[str, str] = {"Design": DesignFact.of_several(designs)}
     facts |= {f"Model {name}": each._heading.title for name, each in models.items()}
     notes = [f"{name}: {note}" for name, each in models.items() for note in each._heading.notes]
     return Heading(title, facts, notes)

@@ -361,7 +361,9 @@ class Estimates(Result):
         )
         self._report_contrast(notes, involved.any(axis=0))
         facts = self._heading.sample_facts()
-        facts |= {name: fact for name, fact in self._heading.facts.items() if name == "Standardised"}
+        facts |= {
+            name: fact for name, fact in self._heading.facts.items() if name == "Standardised"
+        }
         if np.any(null):
             facts |= {"Null": listing(f"{each:g}" for each in np.ravel(null))}
         found = result(estimation, f"{kind} from: {self._heading.title}", facts, notes)

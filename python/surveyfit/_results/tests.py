@@ -80,6 +80,8 @@ def wald_test(
             f"The design has too few degrees of freedom for the covariance of {count} estimates; "
             "a Rao-Scott, likelihood-ratio or working score test does not need its inverse"
         )
+        if design_df >= count:
+            reason = "Some of the estimates follow from the others, or rest on the same few PSUs"
         return TestResult.unknown(reason, count, denominator_df)
     form = float(((vectors.T @ (estimates / errors)) ** 2 / values).sum())
     adjustment = 1 - (count - 1) / design_df if adjusted else 1
