@@ -85,6 +85,7 @@ def averaged(result: Any) -> Any:
 
 
 CURVE = {"bandwidth": 0.8, "at": [-0.5, 0.5]}
+INCOME = (pl.col("y") / 3).exp()
 SPELLS = {"time": "time", "event": "event"}
 # A jackknife of one quantile is not even consistent. That of an average of many is, and
 # quantile curves are too slow for many.
@@ -105,6 +106,21 @@ ESTIMATORS = {
     "contrast": Estimator(lambda d: sf.mean(d, "y", by="sick").contrast([1, -1])),
     "quantile": Estimator(lambda d: averaged(sf.quantile(d, "y", SHARES)), slack=0.15),
     "gini": Estimator(lambda d: sf.gini(d, pl.col("y").abs(), by="sex")),
+    "lorenz": Estimator(lambda d: sf.lorenz(d, INCOME, [0.3, 0.8])),
+    "share_ratio": Estimator(lambda d: sf.share_ratio(d, INCOME)),
+    "entropy": Estimator(lambda d: sf.entropy(d, INCOME)),
+    "atkinson": Estimator(lambda d: sf.atkinson(d, INCOME)),
+    "poverty": Estimator(lambda d: sf.poverty(d, INCOME, line=0.8, alpha=1)),
+    "relative poverty": Estimator(
+        lambda d: sf.poverty(d, INCOME, relative=0.8, alpha=1, by="sex"), slack=ROUGH
+    ),
+    "cdf": Estimator(lambda d: sf.cdf(d, "y", at=[-1, 1], by="sex")),
+    "t_test": Estimator(lambda d: sf.t_test(d, "y", group="sick", by="sex")),
+    "covariance": Estimator(lambda d: sf.covariance(d, ["y", "z"])),
+    "correlation": Estimator(lambda d: sf.correlation(d, ["y", "x", "z"])),
+    "cronbach_alpha": Estimator(lambda d: sf.cronbach_alpha(d, ["y", "y2", "y3"])),
+    "kappa": Estimator(lambda d: sf.crosstab(d, "sick", pl.col("y2") > 0).kappa()),
+    "describe": Estimator(lambda d: sf.describe(d, ["y", "sick"], by="sex")),
     "estimating_equations": Estimator(
         lambda d: sf.estimating_equations(
             d, "visits", lambda b, f: f - np.exp(b[0]), start={"a": 0}

@@ -77,7 +77,8 @@ def test_crossed_groups_have_one_overall_column():
         design(), ["y", "cost", pl.col("sick") == 1], by=["sex", "g"], medians="cost"
     )
     assert rows_of(found.table(), "y")["sex", "g"].rows()[-2:] == [("m", "c"), (None, None)]
-    assert found.table()["p_value"].null_count() == 0
+    ranks = sf.rank_test(design(), "cost", group=pl.col("sex") + pl.col("g"))
+    assert rows_of(found.table(), "cost")["p_value"][0] == p_value(ranks)
     assert "f, a (n=" in str(pickle.loads(pickle.dumps(found)))
 
 

@@ -151,3 +151,10 @@ def test_bad_requests_are_explained(ask, message):
 def test_too_many_pairs_are_refused():
     with pytest.raises(sf.SurveyError, match="limit is 5,000"):
         sf.mean(design(), "y", by=pl.int_range(pl.len()) % 150).pairwise()
+
+
+def test_a_log_linear_model_exponentiates_and_has_a_glance():
+    model = sf.loglinear(design(), "sex * g")
+    assert_allclose(model.table(exponentiate=True)["estimate"], np.exp(column(model)))
+    assert model.glance().table()["n", "rank"].row(0) == (design().data.height, 5)
+    assert "1 (reference)" in str(sf.side_by_side({"Both": model}, exponentiate=True))

@@ -188,9 +188,7 @@ def rank_test(
     sample, notes = LoadedRows.of(design), Notes()
     column, factor = sample.numbers(y, "the variable"), _read_group(sample, group)
     sample = sample.complete([column, factor], by)
-    scores = _scores(_core.mid_ranks(Steps.of(sample, column), sample.weights), score)
-    values = Measure("value", in_all_rows(scores, sample.rows, len(column)))
-    test = partial(_test_equal_means, Ratio(column.name, [values]), factor, is_adjusted)
+    test = partial(_test_equal_means, _mean_scores(sample, column, score), factor, is_adjusted)
     if sample.groups.codes is None:
         present, outcomes = [0], [test(sample)]
     else:
@@ -204,6 +202,22 @@ def rank_test(
     return Tests(
         outcomes, sample.groups.keys(np.array(present), Tests.COLUMNS), title, sample.facts()
     )
+
+
+def rank_groups(design: BaseDesign, y: Column, by: By) -> TestResult:
+    """The default `rank_test`, between the combinations of any number of columns."""
+    sample = LoadedRows.of(design)
+    column = sample.numbers(y, "the variable")
+    grouped = sample.complete([column], by)
+    groups, sample = grouped.groups, grouped.at(grouped.rows)
+    assert groups.codes is not None
+    factor = Categories(groups.columns[0], groups.codes)
+    return _test_equal_means(_mean_scores(sample, column, "wilcoxon"), factor, True, sample)
+
+
+def _mean_scores(sample: LoadedRows, column: pl.Series, score: Score) -> Ratio:
+    scores = _scores(_core.mid_ranks(Steps.of(sample, column), sample.weights), score)
+    return Ratio(column.name, [Measure("value", in_all_rows(scores, sample.rows, len(column)))])
 
 
 def _scores(ranks: Floats, score: Score) -> Floats:

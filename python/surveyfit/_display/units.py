@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 _SHARES = ("Proportions", "Cell shares", "Row shares", "Column shares")
+_OTHER_SHARES = ("Distribution function", "Lorenz curve", "Poverty rate")
 _OWN_HEADS = ("Mean", "Total", "Ratio", "Count", "Variance", "Standard deviation", "Gini")
 _OF_TWO_VARIABLES = ("Covariance", "Correlation")
 _COMPARISONS = {"Differences": "Difference", "Ratios": "Ratio", "Trend": "Slope"}
@@ -43,6 +44,8 @@ class Unit:
             return Unit("Estimate", facts={"Unit": "shares enter as proportions, from 0 to 1"})
         if own in _SHARES:
             return Unit("Percent", is_percent=True)
+        if own.startswith(_OTHER_SHARES):
+            return Unit(f"{own.partition(' below ')[0]} (%)", is_percent=True)
         if own in _OF_TWO_VARIABLES:
             return Unit(own, variable_keys=("first", "second"))
         return Unit(own if own in _OWN_HEADS else "Estimate")

@@ -26,7 +26,8 @@ from surveyfit._design.variance import (
 )
 from surveyfit._engine.uncertainty import plan_uncertainty
 from surveyfit._results.combining import Combinable
-from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimation
+from surveyfit._results.estimates import ESTIMATE_COLUMNS
+from surveyfit._results.estimation import Estimation
 from surveyfit._types import Flags, Floats
 
 Linearisation = tuple[Sequence[Scores], Floats]

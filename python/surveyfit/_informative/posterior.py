@@ -12,7 +12,8 @@ from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._informative.convergence import diagnose
 from surveyfit._results.contrasts import Contrast
-from surveyfit._results.estimates import Contrasts, Estimates, Estimation
+from surveyfit._results.estimates import Contrasts, Estimates
+from surveyfit._results.estimation import Estimation
 from surveyfit._types import Floats
 
 _HIGHEST_R_HAT = 1.05

@@ -31,7 +31,8 @@ from surveyfit._multilevel.random_intercept import (
     fit_random_intercept,
 )
 from surveyfit._results.distributions import t_multiplier
-from surveyfit._results.estimates import Estimation, TestedEstimates
+from surveyfit._results.estimates import TestedEstimates
+from surveyfit._results.estimation import Estimation
 from surveyfit._types import Column, Flags, Floats, Indices, Rows
 
 Scaling = Literal["size", "effective", "none"]

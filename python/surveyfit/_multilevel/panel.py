@@ -18,7 +18,8 @@ from surveyfit._engine.statistics.sums import Sums
 from surveyfit._engine.statistics.totals import Ratio
 from surveyfit._engine.statistics.variables import read_numbers
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._results.estimates import Estimation, TestedEstimates
+from surveyfit._results.estimates import TestedEstimates
+from surveyfit._results.estimation import Estimation
 from surveyfit._results.tests import TestResult, Tests, rao_scott_test, wald_test
 from surveyfit._types import Column, Floats, Integers
 

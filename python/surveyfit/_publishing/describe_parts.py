@@ -7,8 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from surveyfit._arguments import as_list
-from surveyfit._associations.comparisons import rank_test
+from surveyfit._associations.comparisons import rank_groups
 from surveyfit._data.coding import labels
 from surveyfit._data.groups import By
 from surveyfit._data.plans import Plan, all_of, known
@@ -100,7 +99,7 @@ class Describer:
         found = quantile(design, given, 0.5, by=self.by, overall=True)
         rows = self._rows(found, len(given))
         tests = [
-            rank_test(design, column, group=as_list(self.by)[0])._outcomes[0]
+            rank_groups(design, column, self.by)
             if np.count_nonzero(found._sizes[own[:-1]]) > 1
             else _NOTHING_TO_TEST
             for column, own in zip(given, rows, strict=True)
@@ -203,12 +202,8 @@ class Describer:
 
 
 def _rao_scott(cells: Cells) -> TestResult:
-    table = cells.totals.reshape(cells.shape) != 0
-    filled = table.any(axis=1), table.any(axis=0)
-    shape = int(filled[0].sum()), int(filled[1].sum())
-    if min(shape) < 2:
-        return _NOTHING_TO_TEST
-    return Independence(cells, np.flatnonzero(np.outer(*filled)), shape).run("rao_scott", None)
+    hypothesis = Independence.of(cells)
+    return hypothesis.run("rao_scott", None) if min(hypothesis.shape) > 1 else _NOTHING_TO_TEST
 
 
 def _plan_cells(

@@ -1,7 +1,7 @@
 """Estimates with their standard errors: the result of most analyses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
@@ -14,7 +14,7 @@ from surveyfit._data.coding import describe_rows
 from surveyfit._data.overall import with_all
 from surveyfit._design.concentration import ROUNDING
 from surveyfit._design.domains import Domains
-from surveyfit._design.variance import Uncertainty, standard_errors
+from surveyfit._design.variance import standard_errors
 from surveyfit._display.charts import draw_estimates
 from surveyfit._display.result import Result, nullable, read_only
 from surveyfit._display.summaries import Heading
@@ -23,6 +23,8 @@ from surveyfit._memory import require_room
 from surveyfit._results.comparisons import Adjustment, Compared, Comparison, adjusted, differences
 from surveyfit._results.contrasts import Contrast, Given, read_contrast, read_null
 from surveyfit._results.distributions import t_multiplier, t_p_value
+from surveyfit._results.estimation import Estimation
+from surveyfit._results.table_options import Extra, exponentiated, with_extras
 from surveyfit._results.tests import TestResult, Tests, wald_test
 from surveyfit._results.thin import is_near_an_end, log_limits, logit_limits, too_few_psus
 from surveyfit._types import Flags, Floats, Integers
@@ -47,53 +49,7 @@ _SETTINGS = ("Design", "Weighting", "Variance", "Covariates", "Baseline strata",
 # Labels of different quantities, and not of the levels of one.
 _UNLIKE_LABELS = ("term", "variable", "quantile")
 
-Extra = Literal["margin_of_error", "cv"]
 WaldMethod = Literal["adjusted_wald", "wald"]
-
-
-@dataclass(frozen=True)
-class Estimation:
-    """What an estimator hands over. Arrays have an entry for each row of the table."""
-
-    keys: Sequence[pl.Series]
-    estimates: Floats
-    """NaN where there is none; the estimator has said why."""
-    uncertainty: Uncertainty
-    domains: Domains
-    df: Floats | None = None
-    """By default the domains' own."""
-    unmeasured: Flags | None = None
-    """Estimates from too few rows or PSUs to show any sampling error. None for totals, whose
-    variances hold however few PSUs they come from."""
-    effective_psus: Floats | None = None
-    """How many equal PSUs each estimate rests on. By default the domains' own."""
-    probabilities: Flags | bool = False
-    """Estimates whose limits must stay within 0 and 1."""
-    constant: Flags | bool = False
-    """Rows that depend on no estimate, such as a contrast's reference."""
-    by: Sequence[str] = ()
-    """The keys that are groups. A null in one stands for all its groups."""
-
-    def psus(self) -> Floats:
-        if self.effective_psus is not None:
-            return self.effective_psus
-        if self.unmeasured is None:
-            return np.full(len(self.estimates), np.inf)
-        return self.domains.effective_psus()
-
-
-def exponentiated(table: pl.DataFrame) -> pl.DataFrame:
-    ratios = table.with_columns(pl.col("estimate", "conf_low", "conf_high").exp())
-    return ratios.with_columns(pl.col("std_error") * pl.col("estimate"))
-
-
-def _with_extras(table: pl.DataFrame, wanted: Sequence[str], critical: Floats) -> pl.DataFrame:
-    errors, sizes = table["std_error"].to_numpy(), np.abs(table["estimate"].to_numpy())
-    extras = {
-        "margin_of_error": critical * errors,
-        "cv": errors / np.where(sizes > 0, sizes, np.nan),
-    }
-    return table.with_columns(nullable(name, extras[name]) for name in dict.fromkeys(wanted))
 
 
 class Estimates(Result):
@@ -183,7 +139,7 @@ class Estimates(Result):
         figures = [nullable(name, values) for name, values in columns.items()]
         table = pl.DataFrame([*self._keys, *figures, *self._extra_columns()])
         table = exponentiated(table) if exponentiate else table
-        return _with_extras(table, wanted, t_multiplier(df, confidence)) if wanted else table
+        return with_extras(table, wanted, t_multiplier(df, confidence)) if wanted else table
 
     @property
     def vcov(self) -> Floats:

@@ -14,7 +14,8 @@ from surveyfit._display.result import nullable
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._results.comparisons import Adjustment
 from surveyfit._results.contrasts import Contrast, Given
-from surveyfit._results.estimates import Estimates, Estimation, WaldMethod
+from surveyfit._results.estimates import Estimates, WaldMethod
+from surveyfit._results.estimation import Estimation
 from surveyfit._results.pooled_tests import Joint, TestsJointly, joint_test, pool_tests
 from surveyfit._results.tests import TestResult, Tests
 from surveyfit._results.thin import too_few_psus

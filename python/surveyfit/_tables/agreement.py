@@ -7,7 +7,8 @@ import numpy as np
 from surveyfit._data.coding import labels
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes, SurveyError, listing
-from surveyfit._results.estimates import Estimates, Estimation
+from surveyfit._results.estimates import Estimates
+from surveyfit._results.estimation import Estimation
 from surveyfit._tables.cells import Cells
 from surveyfit._types import Flags, Floats
 

@@ -15,7 +15,8 @@ from surveyfit._engine.statistics.shares import INTERVALS, Interval, Proportions
 from surveyfit._engine.statistics.summary import OWN_COLUMNS, Tabulation
 from surveyfit._engine.statistics.variables import as_labelled, read_variables
 from surveyfit._errors import SurveyError, listing
-from surveyfit._results.estimates import Estimates, Estimation
+from surveyfit._results.estimates import Estimates
+from surveyfit._results.estimation import Estimation
 from surveyfit._results.tests import Tests
 from surveyfit._tables.agreement import cohen_kappa
 from surveyfit._tables.cells import Cells
@@ -88,13 +89,11 @@ class Crosstab(Proportions):
         """
         one_of("method", method, METHODS)
         cells = self._cells
-        table = cells.totals.reshape(cells.shape) != 0
-        filled = table.any(axis=1), table.any(axis=0)
-        for levels, used in zip(cells.levels, filled, strict=True):
-            if np.sum(used) < 2:
+        hypothesis = Independence.of(cells)
+        for levels, used in zip(cells.levels, hypothesis.shape, strict=True):
+            if used < 2:
                 raise SurveyError(f"{levels.name!r} has one level in these rows. {_ONE_VARIABLE}")
-        shape = int(np.sum(filled[0])), int(np.sum(filled[1]))
-        outcome = Independence(cells, np.flatnonzero(np.outer(*filled)), shape).run(method, seed)
+        outcome = hypothesis.run(method, seed)
         pair = " and ".join(levels.name for levels in cells.levels)
         title = f"{METHODS[method]} test of independence of {pair}"
         return Tests([outcome], [], title, self._heading.facts)

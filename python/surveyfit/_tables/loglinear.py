@@ -14,6 +14,7 @@ from surveyfit._design.base import BaseDesign
 from surveyfit._design.sampling_design import Design
 from surveyfit._design.variance import Known, sandwich
 from surveyfit._display.result import nullable
+from surveyfit._engine.inference.glance import Glance, Glances
 from surveyfit._engine.inference.term_tests import find_columns
 from surveyfit._engine.models.families import Response
 from surveyfit._engine.models.group_fit import GroupFit
@@ -24,7 +25,8 @@ from surveyfit._formula.layout import lay_out
 from surveyfit._formula.parsing import Formula
 from surveyfit._formula.values import Values, evaluate_variable
 from surveyfit._results.distributions import special
-from surveyfit._results.estimates import Estimation, TestedEstimates
+from surveyfit._results.estimates import TestedEstimates
+from surveyfit._results.estimation import Estimation
 from surveyfit._results.tests import TestResult, Tests, generalised_design_effects, rao_scott_test
 from surveyfit._tables.cells import Cells
 from surveyfit._tables.table_tests import METHODS, RaoScott
@@ -63,8 +65,10 @@ class _Fitted:
     shares: Floats
 
 
-class Loglinear(TestedEstimates):
+class Loglinear(TestedEstimates, Glances):
     """A log-linear model. Its table leaves out the constant, which only normalises."""
+
+    _logarithmic = True
 
     def __init__(self, cells: Cells, formula: Formula) -> None:
         self._cells, self._shares = cells, cells.totals / cells.totals.sum()
@@ -93,6 +97,11 @@ class Loglinear(TestedEstimates):
             Known(sandwich(jacobian[1:], self._share_covariance)),
             domains,
             unmeasured=np.full(len(domains.index), cells.is_in_one_psu),
+        )
+        rank, iterations = solution.rank - 1, solution.found.iterations
+        self._glance, self._layout = (
+            Glance.of_rows(cells.sample, cells.df, rank, iterations),
+            layout,
         )
         facts = cells.facts() | {"Reference levels": layout.references()}
         super().__init__(

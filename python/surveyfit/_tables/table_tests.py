@@ -119,6 +119,14 @@ class Hypothesis(HoldsLazy, ABC, lazy=("cells",)):
 class Independence(Hypothesis):
     shape: tuple[int, int]
 
+    @staticmethod
+    def of(cells: Cells) -> "Independence":
+        """Without the empty rows and columns."""
+        table = cells.totals.reshape(cells.shape) != 0
+        rows, columns = table.any(axis=1), table.any(axis=0)
+        shape = int(np.sum(rows)), int(np.sum(columns))
+        return Independence(cells, np.flatnonzero(np.outer(rows, columns)), shape)
+
     def expected(self, totals: Floats) -> Floats:
         table = totals.reshape(*totals.shape[:-1], *self.shape)
         product = table.sum(axis=-1, keepdims=True) * table.sum(axis=-2, keepdims=True)

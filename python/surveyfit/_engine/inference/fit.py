@@ -35,13 +35,8 @@ from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.parsing import term_name
 from surveyfit._memory import require_room
-from surveyfit._results.estimates import (
-    TEST_COLUMNS,
-    Estimates,
-    Estimation,
-    TestedEstimates,
-    WaldMethod,
-)
+from surveyfit._results.estimates import TEST_COLUMNS, Estimates, TestedEstimates, WaldMethod
+from surveyfit._results.estimation import Estimation
 from surveyfit._results.pooled_tests import TestsJointly, pool_tests, tests_over
 from surveyfit._results.tests import TestResult, Tests
 from surveyfit._types import Floats

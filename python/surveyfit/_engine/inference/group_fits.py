@@ -11,7 +11,8 @@ from surveyfit._engine.group_estimates import GroupEstimates, stack, with_null_g
 from surveyfit._engine.models.group_fit import GroupFit
 from surveyfit._engine.models.model import Fitter, Model
 from surveyfit._errors import Notes, warn
-from surveyfit._results.estimates import TEST_COLUMNS, Estimation
+from surveyfit._results.estimates import TEST_COLUMNS
+from surveyfit._results.estimation import Estimation
 from surveyfit._types import Column
 
 DfMethod = Literal["design", "residual"]

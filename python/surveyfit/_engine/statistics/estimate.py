@@ -33,7 +33,7 @@ from surveyfit._engine.statistics.weighted import OfRows, estimate_each_group
 from surveyfit._engine.uncertainty import plan_uncertainty
 from surveyfit._errors import listing
 from surveyfit._results.combining import Combinable, collapsed, is_worth_collapsing
-from surveyfit._results.estimates import Estimation
+from surveyfit._results.estimation import Estimation
 from surveyfit._types import Floats, Integers
 
 

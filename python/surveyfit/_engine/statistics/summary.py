@@ -12,7 +12,8 @@ from surveyfit._design.base import RowCounts
 from surveyfit._display.result import nullable
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._errors import Notes
-from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates, Estimation
+from surveyfit._results.estimates import ESTIMATE_COLUMNS, Estimates
+from surveyfit._results.estimation import Estimation
 from surveyfit._types import Floats, Integers
 
 T = TypeVar("T", bound=np.generic)
