@@ -82,6 +82,16 @@ def test_crossed_groups_have_one_overall_column():
     assert "f, a (n=" in str(pickle.loads(pickle.dumps(found)))
 
 
+def test_a_long_table_prints_whole_and_groups_may_take_its_names():
+    declared = design().with_columns(
+        level="sex", many=(pl.int_range(pl.len()) % 70).cast(pl.String)
+    )
+    found = sf.describe(declared, ["y", "many"], by="level")
+    assert len([line for line in str(found).splitlines() if "%)" in line]) == 70
+    wanted = sf.mean(design(), "y", by="sex").wald_test("equal")
+    assert rows_of(found.table(), "y")["level_by", "p_value"].row(0) == ("f", p_value(wanted))
+
+
 def test_without_groups_there_is_no_test():
     found = sf.describe(design(), ["y", "cost", "sex"], medians="cost")
     assert found.table()["level"].to_list() == [None, None, "f", "m"]

@@ -117,6 +117,15 @@ def test_a_group_that_lacks_a_level_is_null():
     assert table["estimate"].is_null().to_list() == [False, True, False]
 
 
+@pytest.mark.parametrize(("rows", "message"), [(1, "too few rows or PSUs"), (3, "A few PSUs")])
+def test_a_thin_level_does_not_pass_for_well_measured(rows, message):
+    data = frame(y=[0, 1] * 150, age=["old"] * rows + ["young"] * (300 - rows))
+    with pytest.warns(sf.SurveyWarning, match=message):
+        shares = sf.proportion(sf.Design(data), "y", standardize={"age": {"old": 1, "young": 1}})
+    assert np.isnan(errors(shares)).all() == (rows == 1)
+    assert sf.mean(sf.Design(data), "y", standardize={"age": {"old": 0, "young": 1}}).vcov > 0
+
+
 @pytest.mark.parametrize(
     ("standard", "message"),
     [

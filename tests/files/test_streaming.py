@@ -77,6 +77,10 @@ STREAMED = {
     "total": lambda d: sf.total(d, "y", by="sex").contrast([1, -1]),
     "ratio": lambda d: sf.ratio(d, "y", "z"),
     "proportion": lambda d: sf.proportion(d, ["g", pl.col("x") > 0], by="sex"),
+    "count": lambda d: sf.count(d, "g", by="sex", overall=True, reliability=True),
+    "describe": lambda d: sf.describe(
+        d, ["gappy", "g"], by="sick", standardize={"sex": {"f": 1, "m": 2}}
+    ),
     "table": lambda d: sf.crosstab(d, "g", "health").test(),
     "smooth": lambda d: sf.smooth(d, "y ~ x", at=[-1, 0, 1]),
 }

@@ -78,6 +78,18 @@ def test_two_strata_match_numerical_integration(family):
     assert errors(posterior) == pytest.approx(spread, rel=0.03)
 
 
+def test_a_posterior_has_named_contrasts_and_no_tests():
+    posterior = sf.bayes_trim(sf.Design(bent(300), weights="w"), "y ~ x", seed=1)
+    draws, gap = posterior.draws(), posterior.contrast({"gap": {"x": 1, "Intercept": -1}})
+    limits = np.quantile(draws["x"] - draws["Intercept"], [0.025, 0.975])
+    assert gap.table()["contrast", "conf_low", "conf_high"].row(0) == pytest.approx(
+        ("gap", *limits)
+    )
+    for ask in (lambda: posterior.wald_test("equal"), lambda: posterior.contrast([0, 1], null=1)):
+        with pytest.raises(sf.SurveyError, match="test"):
+            ask()
+
+
 @pytest.mark.parametrize("prior", PRIORS)
 def test_default_priors_ignore_units(prior):
     data = bent(300)

@@ -158,3 +158,18 @@ def test_a_log_linear_model_exponentiates_and_has_a_glance():
     assert_allclose(model.table(exponentiate=True)["estimate"], np.exp(column(model)))
     assert model.glance().table()["n", "rank"].row(0) == (design().data.height, 5)
     assert "1 (reference)" in str(sf.side_by_side({"Both": model}, exponentiate=True))
+
+
+@pytest.mark.parametrize("name", ["statistic", "p_value", "fmi", "first", "margin_of_error"])
+def test_a_group_may_have_the_name_of_a_later_column(name):
+    means = sf.mean(design(), "y", by=[pl.col("sex").alias(name), "g"], overall=True)
+    pooled = sf.pool([means, means]).pairwise()
+    table = pooled.table(extra="margin_of_error")
+    assert table.to_series().to_list() == [*"fffmmm", None, None, None]
+    assert str(pooled).splitlines()[-1].startswith("All")
+
+
+def test_gaps_from_the_whole_are_equal_if_the_groups_are():
+    means = sf.mean(design(), "y", by="g", overall=True)
+    found = means.pairwise(reference="All").wald_test("equal").table().row(0)
+    assert found == pytest.approx(means.wald_test("equal").table().row(0))

@@ -17,17 +17,17 @@ from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import in_all_rows
 from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.domains import Domains
 from surveyfit._design.variance import combine
 from surveyfit._engine.statistics.estimate import estimate, tabulate
 from surveyfit._engine.statistics.steps import Steps
+from surveyfit._engine.statistics.strata import Strata
 from surveyfit._engine.statistics.summary import Summary, Tabulation
-from surveyfit._engine.statistics.sums import Sums, crossed, find_sums
+from surveyfit._engine.statistics.sums import Sums, find_sums
 from surveyfit._engine.statistics.totals import Centring, Influence, OfTotals, Ratio, divide
 from surveyfit._engine.statistics.variables import MOST_LEVELS
 from surveyfit._errors import Notes, SurveyError, counted, listing
 from surveyfit._results.distributions import special
-from surveyfit._results.estimates import TEST_COLUMNS, WaldMethod
+from surveyfit._results.estimates import WaldMethod
 from surveyfit._results.tests import TestResult, Tests, wald_test
 from surveyfit._results.thin import too_few_psus
 from surveyfit._types import Column, Floats, Indices, Integers
@@ -84,8 +84,8 @@ def t_test(
         sides = Codes(
             map_batches(_has_code, factor.codes.values, present[1]), 2, np.empty(0, np.uint32)
         )
-        found = _differences(find_sums(sample, [_Difference(column, sides)], None, overall), sides)
-    return TTests(_clear_of_test_columns(found), f"t test of {subject}", null)
+        found = _differences(find_sums(sample, [_Difference(column, sides)], None, overall))
+    return TTests(found, f"t test of {subject}", null)
 
 
 def _read_group(sample: AnalysisRows, group: Column) -> Categories:
@@ -121,27 +121,16 @@ class _Difference(OfTotals):
         return Influence([(self.measures[:1], centring, 0)], np.arange(len(totals))[:, None])
 
 
-def _differences(sums: list[Sums], sides: Codes) -> Tabulation:
+def _differences(sums: list[Sums]) -> Tabulation:
     """A difference is no better measured than its thinner side."""
-    found, unmeasured, psus = tabulate(sums), [], []
-    for sample in (each.sample for each in sums):
-        cells = crossed(sample.groups.codes, sides)
-        assert cells is not None
-        domains = Domains.of(sample.design, [(sample.rows, cells)])
-        sizes = cells.tally(sample.weighted)
-        unmeasured.append((domains.within_one_psu() | (sizes == 1)).reshape(-1, 2).any(axis=1))
-        psus.append(domains.effective_psus(sizes).reshape(-1, 2).min(axis=1))
+    found, sides = tabulate(sums), list(map(Strata.of, sums))
     estimation = replace(
-        found.estimation, unmeasured=found.arrange(unmeasured), effective_psus=found.arrange(psus)
+        found.estimation,
+        unmeasured=found.arrange([each.unmeasured.max(axis=1) for each in sides]),
+        effective_psus=found.arrange([each.effective_psus.min(axis=1) for each in sides]),
     )
     gap = "One of the two levels has no rows for {}, so the difference is null."
     return replace(found, estimation=estimation, gap=gap)
-
-
-def _clear_of_test_columns(found: Tabulation) -> Tabulation:
-    keys = [k.alias(f"{k.name}_by") if k.name in TEST_COLUMNS else k for k in found.estimation.keys]
-    estimation = replace(found.estimation, keys=keys, by=[key.name for key in keys])
-    return replace(found, estimation=estimation)
 
 
 class TTests(Summary):

@@ -11,11 +11,12 @@ from surveyfit._data.coding import Codes, label, labels
 from surveyfit._data.groups import Groups
 from surveyfit._data.measures import Measure
 from surveyfit._design.analysis_rows import AnalysisRows
+from surveyfit._engine.statistics.strata import Strata
 from surveyfit._engine.statistics.summary import Tabulation
 from surveyfit._engine.statistics.sums import Sums
 from surveyfit._engine.statistics.totals import Centring, Influence, Ratio, divide
 from surveyfit._errors import SurveyError, listing
-from surveyfit._types import Floats, Integers
+from surveyfit._types import Flags, Floats, Integers
 
 Standardize = Mapping[Any, Mapping[Any, float]] | None
 
@@ -126,9 +127,29 @@ def mean_of(name: str, measure: Measure, standard: Standard | None) -> Ratio:
 def as_standardized(
     tabulation: Tabulation, sums: Sequence[Sums], standard: Standard | None
 ) -> Tabulation:
-    """With what its result must say of the standard."""
+    """With what its result must say of the standard, and of strata that have few rows."""
     if standard is None:
         return tabulation
     standard.check(sums)
+    unmeasured, psus = zip(*(_thinness(each, standard.shares) for each in sums), strict=True)
+    estimation = replace(
+        tabulation.estimation,
+        unmeasured=tabulation.arrange(unmeasured),
+        effective_psus=tabulation.arrange(psus),
+    )
     facts = tabulation.facts | {"Standardised": f"by {standard.name}"}
-    return replace(tabulation, facts=facts, gap=standard.gap())
+    return replace(tabulation, estimation=estimation, facts=facts, gap=standard.gap())
+
+
+def _thinness(sums: Sums, shares: Floats) -> tuple[Flags, Floats]:
+    """Whether some stratum shows no sampling error, and the effective PSUs behind each estimate.
+
+    Those follow from the strata's by Satterthwaite's rule, taking a stratum's part of the variance
+    as its squared share over its rows.
+    """
+    strata, used = Strata.of(sums), shares > 0
+    parts = divide(shares**2, strata.sizes)[:, used]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        psus = parts.sum(axis=1) ** 2 / (parts**2 / strata.effective_psus[:, used]).sum(axis=1)
+    width = sums.estimates.shape[1]
+    return strata.unmeasured[:, used].any(axis=1).repeat(width), psus.repeat(width)

@@ -11,7 +11,7 @@ import polars as pl
 
 from surveyfit._arguments import whole_number
 from surveyfit._display.pickling import Packed, pack, unpack
-from surveyfit._display.summaries import Heading, as_html, as_text
+from surveyfit._display.summaries import MOST_ROWS_SHOWN, Heading, as_html, as_text
 from surveyfit._errors import SurveyError
 from surveyfit._frozen import Frozen
 from surveyfit._types import Floats
@@ -26,6 +26,7 @@ class Result(Frozen, ABC):
     _heading: Heading
     _key_count: int = 0
     """How many of the table's first columns are labels."""
+    _most_shown: int = MOST_ROWS_SHOWN
 
     @abstractmethod
     def table(self) -> pl.DataFrame:
@@ -71,10 +72,10 @@ class Result(Frozen, ABC):
         return styled(shown if title is None else replace(shown, title=one_line(title)))
 
     def __repr__(self) -> str:
-        return as_text(self._heading, self._shown(), self._key_count)
+        return as_text(self._heading, self._shown(), self._key_count, self._most_shown)
 
     def _repr_html_(self) -> str:
-        return as_html(self._heading, self._shown(), self._key_count)
+        return as_html(self._heading, self._shown(), self._key_count, self._most_shown)
 
     def __getstate__(self) -> Packed:
         return pack(self, self._columns_needed(), Result)

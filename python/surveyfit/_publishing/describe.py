@@ -96,6 +96,8 @@ class Description(Result):
     """A table of characteristics. `.table()` is long and numeric, and the printed form is wide."""
 
     _key_count = 2
+    # It is printed to be read whole, unless an identifier has got among its factors.
+    _most_shown = 500
 
     def __init__(
         self, table: pl.DataFrame, groups: pl.DataFrame, sizes: Sequence[int], heading: Heading

@@ -113,12 +113,9 @@ class Describer:
         return table.with_columns(nullable(name, each.ravel()) for name, each in quartiles.items())
 
     def shares(self, columns: Mapping[str, Column]) -> pl.DataFrame:
-        factors, replicates = (
-            Factors.read(self.sample, list(columns.values())),
-            self.sample.replicates,
-        )
+        factors = Factors.read(self.sample, list(columns.values()))
         sums = find_sums(self.sample, shares_of(factors, self.standard), overall=True)
-        in_replicates = plan_in_replicates(sums) if replicates else known([])
+        in_replicates = plan_in_replicates(sums) if self.sample.replicates else known([])
         sizes = all_of(map(plan_level_sizes, sums[: len(columns)], factors.codes))
         tables = all_of(
             _plan_cells(sums[k], factors, k, in_replicates)
@@ -134,7 +131,12 @@ class Describer:
         if tables.result():
             tests = [_rao_scott(cells) for cells in tables.result()]
         else:
-            tests = [self._test_equal(found, own) for own in np.split(rows, np.cumsum(widths)[:-1])]
+            # Shares sum to one, so the last that occurs follows from the others.
+            by_factor = np.split(rows, np.cumsum(widths)[:-1])
+            tests = [
+                self._test_equal(found, own[found._estimates[own[:, -1]] > 0][:-1])
+                for own in by_factor
+            ]
         counts = np.hstack(sizes.result())[self._present]
         counts = np.vstack([counts, counts.sum(axis=0)]) if self._is_grouped else counts
         table = self._table(
@@ -156,17 +158,12 @@ class Describer:
         return rows[kept].T
 
     def _test_equal(self, found: Summary, rows: Integers) -> TestResult:
-        """That the groups agree in the quantities. Shares sum to one, so their last is spared."""
-        if not self._is_grouped:
-            return _NOTHING_TO_TEST
-        known = ~np.isnan(found._estimates[rows[0, :-1]])
-        quantities = (
-            rows[found._estimates[rows[:, -1]] > 0][:-1] if "level" in found._keys else rows
-        )
-        if known.sum() < 2 or len(quantities) == 0:
+        """That the groups agree in all of some quantities."""
+        in_groups = [own[~np.isnan(found._estimates[own])] for own in rows[:, :-1]]
+        if not in_groups or len(in_groups[0]) < 2:
             return _NOTHING_TO_TEST
         every = np.arange(len(found._estimates))
-        matrix = np.vstack([differences(np.isin(every, own[:-1][known])) for own in quantities])
+        matrix = np.vstack([differences(np.isin(every, own)) for own in in_groups])
         return found._joint_test(Contrast.linear(matrix), np.zeros(len(matrix)), "adjusted_wald")
 
     def _p_values(self, names: Mapping[str, Column], tests: Sequence[TestResult]) -> Floats:

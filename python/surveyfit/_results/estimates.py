@@ -73,6 +73,8 @@ class Estimates(Result):
     """What was estimated, without the variables, whose names may differ between imputations.
     By default the class says."""
     _inherited_settings: Mapping[str, str] = MappingProxyType({})
+    _FURTHER_COLUMNS: tuple[str, ...] = ()
+    """Of its table, if the keys that it is given may have their names."""
     _NO_ESTIMATE: str | None = None
     """Why an estimate is null, unless the estimator says."""
     _NO_VARIANCE = "No stratum or replicate gives a variance for {}, so the standard error is null."
@@ -80,7 +82,10 @@ class Estimates(Result):
     def __init__(
         self, estimation: Estimation, title: str, facts: dict[str, str], notes: Notes
     ) -> None:
-        self._estimation = estimation
+        taken = (
+            (*TEST_COLUMNS, *self._FURTHER_COLUMNS) if self._tests_zero else self._FURTHER_COLUMNS
+        )
+        self._estimation = estimation = estimation.clear_of(taken)
         self._keys = pl.DataFrame(list(estimation.keys))
         self._key_count = self._keys.width
         self._estimates = estimation.estimates
@@ -139,7 +144,11 @@ class Estimates(Result):
         figures = [nullable(name, values) for name, values in columns.items()]
         table = pl.DataFrame([*self._keys, *figures, *self._extra_columns()])
         table = exponentiated(table) if exponentiate else table
-        return with_extras(table, wanted, t_multiplier(df, confidence)) if wanted else table
+        return (
+            with_extras(table, self._keys.columns, wanted, t_multiplier(df, confidence))
+            if wanted
+            else table
+        )
 
     @property
     def vcov(self) -> Floats:
@@ -267,7 +276,8 @@ class Estimates(Result):
         is_group = np.ones(len(self._estimates), bool)
         for name in self._estimation.by:
             is_group &= self._keys[name].is_not_null().to_numpy()
-        return is_group
+        # Comparisons with the whole all have it as their first.
+        return is_group if is_group.any() else ~is_group
 
     def _along(self) -> Compared:
         by = self._estimation.by
@@ -282,7 +292,8 @@ class Estimates(Result):
         self, result: "type[Contrasts]", found: Comparison, kind: str, notes: Notes
     ) -> "Estimates":
         along = self._along()
-        by = [name for name in self._estimation.by if name in along.others.columns]
+        renamed = zip(along.others.columns, found.keys, strict=False)
+        by = [key.name for name, key in renamed if name in self._estimation.by]
         by += ["first"] if along.is_by else []
         return self._derived(
             result, found.contrast, found.keys, f"{kind} along {along.column.name}", notes, by=by

@@ -1,7 +1,7 @@
 """What an estimator hands over to become a result."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -33,6 +33,16 @@ class Estimation:
     """Rows that depend on no estimate, such as a contrast's reference."""
     by: Sequence[str] = ()
     """The keys that are groups. A null in one stands for all its groups."""
+
+    def clear_of(self, columns: Collection[str]) -> "Estimation":
+        """With any key renamed that has the name of one of these."""
+        if not any(key.name in columns for key in self.keys):
+            return self
+        names = {
+            key.name: f"{key.name}_by" if key.name in columns else key.name for key in self.keys
+        }
+        keys = [key.alias(names[key.name]) for key in self.keys]
+        return replace(self, keys=keys, by=[names[name] for name in self.by])
 
     def psus(self) -> Floats:
         if self.effective_psus is not None:

@@ -108,6 +108,7 @@ class Pooled(Estimates):
 
     _NO_ESTIMATE = "Some imputation has no estimate for {}, so the pooled one is null."
     _NO_VARIANCE = "Some imputation has no standard error for {}, so the pooled one is null."
+    _FURTHER_COLUMNS = ("fmi",)
     # Whatever its parts are, since they may be means of logarithms.
     _logarithmic = True
 
