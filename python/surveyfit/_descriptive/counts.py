@@ -8,13 +8,13 @@ import polars as pl
 from surveyfit._data.groups import By
 from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.plans import all_of, known
-from surveyfit._descriptive.factors import Factors, Missing, plan_level_sizes
+from surveyfit._descriptive.factors import Factors, Missing, plan_cell_sizes
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._engine.statistics.estimate import tabulate
 from surveyfit._engine.statistics.shares import VERDICTS
 from surveyfit._engine.statistics.summary import Summary, Tabulation
-from surveyfit._engine.statistics.sums import find_sums
+from surveyfit._engine.statistics.sums import crossed, find_sums
 from surveyfit._engine.statistics.totals import Total, divide
 from surveyfit._engine.statistics.variables import Variables
 from surveyfit._errors import Notes, listing
@@ -58,7 +58,8 @@ def count(
         totals = [Total(name, [Measure("levels", codes)]) for name, codes in pairs]
         sums = find_sums(sample, totals, by, overall)
         title, keys = f"Counts of {listing(factors.names)}", factors.keys
-        sizes = all_of(map(plan_level_sizes, sums, cycle(factors.codes)))
+        cells = map(crossed, (each.sample.groups.codes for each in sums), cycle(factors.codes))
+        sizes = all_of(map(plan_cell_sizes, sums, cells))
     squares = all_of(each.plan_with_squared_weights() for each in sums if reliability)
     found = tabulate(sums, keys, alongside=[sizes, squares])
     squared_weights = found.arrange(squares.result()) if reliability else None

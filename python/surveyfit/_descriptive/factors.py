@@ -11,7 +11,7 @@ from surveyfit._data.batches import MaybeLazy, map_batches
 from surveyfit._data.coding import Categories, Codes, labels
 from surveyfit._data.plans import Plan
 from surveyfit._design.analysis_rows import AnalysisRows
-from surveyfit._engine.statistics.sums import Sums, crossed
+from surveyfit._engine.statistics.sums import Sums
 from surveyfit._engine.statistics.variables import (
     Variables,
     all_levels,
@@ -44,11 +44,11 @@ class Factors:
         return Factors([each.name for each in columns], [codes for codes, _ in coded], levels, keys)
 
 
-def plan_level_sizes(sums: Sums, levels: Codes) -> Plan[Integers]:
-    """The rows in each group and level."""
-    cells = crossed(sums.sample.groups.codes, levels)
+def plan_cell_sizes(sums: Sums, cells: Codes | None) -> Plan[Integers]:
+    """The rows in each group and level, from the two `crossed`."""
     assert cells is not None
-    return Plan(lambda flat: flat.reshape(-1, levels.count), cells.plan_tally(sums.sample.weighted))
+    shape = len(sums.totals), -1
+    return Plan(lambda flat: flat.reshape(shape), cells.plan_tally(sums.sample.weighted))
 
 
 def _levels(factor: Categories, counts_missing: bool) -> tuple[Codes, pl.Series]:

@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from surveyfit._associations.comparisons import rank_groups
-from surveyfit._data.coding import labels
+from surveyfit._data.coding import Codes, labels
 from surveyfit._data.groups import By
 from surveyfit._data.plans import Plan, all_of, known
-from surveyfit._descriptive.factors import Factors, plan_level_sizes
+from surveyfit._descriptive.factors import Factors, plan_cell_sizes
 from surveyfit._descriptive.moments import means_in
 from surveyfit._descriptive.proportions import shares_of
 from surveyfit._descriptive.quantiles import quantile
@@ -116,9 +116,10 @@ class Describer:
         factors = Factors.read(self.sample, list(columns.values()))
         sums = find_sums(self.sample, shares_of(factors, self.standard), overall=True)
         in_replicates = plan_in_replicates(sums) if self.sample.replicates else known([])
-        sizes = all_of(map(plan_level_sizes, sums[: len(columns)], factors.codes))
+        cells = [crossed(self.sample.groups.codes, levels) for levels in factors.codes]
+        sizes = all_of(map(plan_cell_sizes, sums, cells))
         tables = all_of(
-            _plan_cells(sums[k], factors, k, in_replicates)
+            _plan_cells(sums[k], cells[k], factors, k, in_replicates)
             for k in range(len(columns))
             if self._is_grouped and self.standard is None
         )
@@ -129,7 +130,7 @@ class Describer:
         widths = [len(levels) for levels in factors.levels]
         rows = self._rows(found, sum(widths))
         if tables.result():
-            tests = [_rao_scott(cells) for cells in tables.result()]
+            tests = [_rao_scott(table) for table in tables.result()]
         else:
             # Shares sum to one, so the last that occurs follows from the others.
             by_factor = np.split(rows, np.cumsum(widths)[:-1])
@@ -204,11 +205,11 @@ def _rao_scott(cells: Cells) -> TestResult:
 
 
 def _plan_cells(
-    sums: Sums, factors: Factors, place: int, in_replicates: Plan[list[Floats]]
+    sums: Sums, cells: Codes | None, factors: Factors, place: int, in_replicates: Plan[list[Floats]]
 ) -> Plan[Cells]:
     """A factor's table against the groups, from the totals that its shares already have."""
     sample, levels, groups = sums.sample, factors.codes[place], sums.sample.groups.codes
-    cells, totals = crossed(groups, levels), sums.totals[:, :-1].ravel()
+    totals = sums.totals[:, :-1].ravel()
     assert groups is not None and cells is not None
     domain = Domains.plan(sample.design, [(sample.rows, None)])
 
