@@ -9,6 +9,7 @@ import polars as pl
 
 from surveyfit._display.canvas import axes, finish, line_style, mark_no_effect, row_labels, series
 from surveyfit._errors import SurveyError
+from surveyfit._types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +47,14 @@ def draw_response(
     return ax
 
 
+def draw_steps(ax: "Axes", points: Floats, label: str | None, position: int) -> None:
+    """Each of the `points` is where a step begins, with its estimate and two limits."""
+    at, middle, low, high = points.T
+    look = line_style(position)
+    ax.fill_between(at, low, high, step="post", color=look["color"], alpha=0.2, linewidth=0)
+    ax.step(at, middle, where="post", label=label, **look)
+
+
 def draw_survival(
     table: pl.DataFrame,
     lines: Sequence[str],
@@ -60,10 +69,8 @@ def draw_survival(
         points = part.sort("time")["time", "estimate", "conf_low", "conf_high"].to_numpy()
         if ends[position] > points[-1, 0]:
             points = np.vstack([points, [ends[position], *points[-1, 1:]]])
-        at, middle, low, high = np.vstack([[min(points[0, 0], 0), 1, 1, 1], points]).T
-        look = line_style(position)
-        ax.fill_between(at, low, high, step="post", color=look["color"], alpha=0.2, linewidth=0)
-        ax.step(at, middle, where="post", label=label, **look)
+        points = np.vstack([[min(points[0, 0], 0), 1, 1, 1], points])
+        draw_steps(ax, points, label, position)
     return finish(ax, time, f"share with no event ({confidence:.0%} pointwise band)", lines)
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from surveyfit._display.canvas import axes, finish, line_style, series
-from surveyfit._display.charts import draw_curves
+from surveyfit._display.canvas import axes, finish, series
+from surveyfit._display.charts import draw_curves, draw_steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,11 +19,7 @@ def draw_distribution(
 ) -> "Axes":
     ax = axes(ax)
     for position, (label, part) in enumerate(series(table, lines)):
-        columns = (part.sort(x)[name] for name in (x, *_FIGURES))
-        at, middle, low, high = (column.to_numpy() for column in columns)
-        look = line_style(position)
-        ax.fill_between(at, low, high, step="post", color=look["color"], alpha=0.2, linewidth=0)
-        ax.step(at, middle, where="post", label=label, **look)
+        draw_steps(ax, part.sort(x)[x, *_FIGURES].to_numpy(), label, position)
     return finish(ax, x, f"share at or below ({confidence:.0%} pointwise band)", lines)
 
 

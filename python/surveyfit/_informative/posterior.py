@@ -24,6 +24,8 @@ _NO_TESTS = "A posterior has no tests. Look at the interval or the draws of a .c
 class Posterior(Estimates):
     """Posterior means, standard deviations and equal-tailed intervals. `df` is infinite."""
 
+    _logarithmic = True
+
     def __init__(
         self,
         keys: Sequence[pl.Series],

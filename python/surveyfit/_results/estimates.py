@@ -69,6 +69,7 @@ class Estimates(Result):
     _compared: str | None = None
     """The label column that `pairwise` and `trend` run along, if not the usual one."""
     _logarithmic = False
+    """Whether the estimates may be logs of ratios, or logits."""
     _kind: str | None = None
     """What was estimated, without the variables, whose names may differ between imputations.
     By default the class says."""
@@ -82,9 +83,7 @@ class Estimates(Result):
     def __init__(
         self, estimation: Estimation, title: str, facts: dict[str, str], notes: Notes
     ) -> None:
-        taken = (
-            (*TEST_COLUMNS, *self._FURTHER_COLUMNS) if self._tests_zero else self._FURTHER_COLUMNS
-        )
+        taken = [*self._FURTHER_COLUMNS, *(TEST_COLUMNS if self._tests_zero else ())]
         self._estimation = estimation = estimation.clear_of(taken)
         self._keys = pl.DataFrame(list(estimation.keys))
         self._key_count = self._keys.width
@@ -124,7 +123,7 @@ class Estimates(Result):
             >>> as_census = result.table(confidence=0.9, normal=True, extra=["margin_of_error"])
         """
         wanted = [one_of("extra", each, get_args(Extra)) for each in as_list(extra)]
-        if exponentiate and not self._is_logarithmic():
+        if exponentiate and not self._logarithmic:
             raise SurveyError(
                 f"exponentiate is for a log or logit scale, and {self._heading.title!r} is on "
                 "neither. For ratios of groups, use .pairwise(ratio=True)."
@@ -133,9 +132,8 @@ class Estimates(Result):
         low, high = self._with(_df=df)._limits(probability("confidence", confidence))
         columns = {"estimate": self._estimates, "std_error": self._errors}
         if self._tests_zero:
-            statistic = self._statistics(
-                self._estimates, np.where(self._errors > 0, self._errors, np.nan)
-            )
+            errors = np.where(self._errors > 0, self._errors, np.nan)
+            statistic = self._statistics(self._estimates, errors)
             p_value = t_p_value(statistic, df)
             if self._adjustment is not None:
                 p_value = adjusted(p_value, *self._adjustment)
@@ -143,12 +141,11 @@ class Estimates(Result):
         columns |= {"df": self._df, "conf_low": low, "conf_high": high}
         figures = [nullable(name, values) for name, values in columns.items()]
         table = pl.DataFrame([*self._keys, *figures, *self._extra_columns()])
-        table = exponentiated(table) if exponentiate else table
-        return (
-            with_extras(table, self._keys.columns, wanted, t_multiplier(df, confidence))
-            if wanted
-            else table
-        )
+        if exponentiate:
+            table = exponentiated(table)
+        if wanted:
+            table = with_extras(table, self._keys.columns, wanted, t_multiplier(df, confidence))
+        return table
 
     @property
     def vcov(self) -> Floats:
@@ -175,7 +172,7 @@ class Estimates(Result):
         nulls = read_null(null, len(read.jacobian))
         result = self._derived(Contrasts, read, read.keys(), "Contrast", Notes(), nulls)
         # Only its author knows what scale a function is on.
-        return result._with(_logarithmic=self._is_logarithmic() or not read.is_linear)
+        return result._with(_logarithmic=self._logarithmic or not read.is_linear)
 
     def pairwise(
         self, *, ratio: bool = False, reference: Any = None, adjust: Adjustment | None = None
@@ -195,9 +192,8 @@ class Estimates(Result):
             >>> gaps = sf.mean(design, "income", by="region").pairwise(adjust="holm")
         """
         found = self._along().pairs(bool(ratio), reference, self._estimates)
-        result = self._comparison(
-            Ratios if ratio else Contrasts, found, "Ratios" if ratio else "Differences", Notes()
-        )
+        form, kind = (Ratios, "Ratios") if ratio else (Contrasts, "Differences")
+        result = self._comparison(form, found, kind, Notes())
         if adjust is None:
             return result
         one_of("adjust", adjust, get_args(Adjustment))
@@ -218,10 +214,8 @@ class Estimates(Result):
             >>> design = sf.Design(sf.datasets.simulate(500, strata=5), weights="weight")
             >>> slope = sf.mean(design, "income", by="educ").trend()
         """
-        notes = Notes()
-        found = self._along().trends(
-            whole_number("degree", degree, 1, _HIGHEST_DEGREE), scores, notes
-        )
+        degree, notes = whole_number("degree", degree, 1, _HIGHEST_DEGREE), Notes()
+        found = self._along().trends(degree, scores, notes)
         return self._comparison(Contrasts, found, "Trend", notes)
 
     def wald_test(
@@ -262,10 +256,6 @@ class Estimates(Result):
     def _labelled(self, table: pl.DataFrame) -> pl.DataFrame:
         return with_all(table, self._estimation.by)
 
-    def _is_logarithmic(self) -> bool:
-        """Whether the estimates are logs of ratios, or logits."""
-        return self._logarithmic
-
     def _statistics(self, estimates: Floats, errors: Floats) -> Floats:
         return (estimates - self._null) / errors
 
@@ -284,9 +274,8 @@ class Estimates(Result):
         names = by or [name for name in self._keys.columns if name not in _UNLIKE_LABELS]
         if (name := self._compared or next(reversed(names), None)) is None:
             raise SurveyError("This result has no groups to compare. Give by=, or use .contrast.")
-        return Compared(
-            self._keys[name], pl.DataFrame([k for k in self._keys if k.name != name]), name in by
-        )
+        others = pl.DataFrame([key for key in self._keys if key.name != name])
+        return Compared(self._keys[name], others, is_by=name in by)
 
     def _comparison(
         self, result: "type[Contrasts]", found: Comparison, kind: str, notes: Notes
@@ -295,9 +284,9 @@ class Estimates(Result):
         renamed = zip(along.others.columns, found.keys, strict=False)
         by = [key.name for name, key in renamed if name in self._estimation.by]
         by += ["first"] if along.is_by else []
-        return self._derived(
-            result, found.contrast, found.keys, f"{kind} along {along.column.name}", notes, by=by
-        )._with(_logarithmic=self._is_logarithmic() and found.contrast.is_linear)
+        kind = f"{kind} along {along.column.name}"
+        derived = self._derived(result, found.contrast, found.keys, kind, notes, by=by)
+        return derived._with(_logarithmic=self._logarithmic and found.contrast.is_linear)
 
     def _derived(
         self,
@@ -324,13 +313,12 @@ class Estimates(Result):
             unmeasured=(involved & np.isnan(self._errors)).any(axis=1),
             effective_psus=self._psus_behind(read.jacobian),
             constant=~involved.any(axis=1),
-            by=[name for name in by if name in (key.name for key in keys)],
+            by=by,
         )
         self._report_contrast(notes, involved.any(axis=0))
         facts = self._heading.sample_facts()
-        facts |= {
-            name: fact for name, fact in self._heading.facts.items() if name == "Standardised"
-        }
+        if standard := self._heading.facts.get("Standardised"):
+            facts["Standardised"] = standard
         if np.any(null):
             facts |= {"Null": listing(f"{each:g}" for each in np.ravel(null))}
         found = result(estimation, f"{kind} from: {self._heading.title}", facts, notes)
@@ -340,25 +328,23 @@ class Estimates(Result):
     def _behind(self, involved: Flags) -> tuple[Domains, Floats]:
         """The rows behind each of some sets of the estimates, and their degrees of freedom."""
         own = self._estimation.domains
-        domains = own.union(
-            list(np.where(involved.any(axis=1, keepdims=True), involved, involved.any(axis=0)))
-        )
+        # A constant involves none, and takes those of all the others.
+        sets = np.where(involved.any(axis=1, keepdims=True), involved, involved.any(axis=0))
+        domains = own.union(list(sets))
         # Whatever the estimates lose to the model's rank, their contrast loses too.
         lost = (involved * (own.degrees_of_freedom() - self._df)).max(axis=1)
         return domains, domains.degrees_of_freedom() - np.nan_to_num(lost)
 
     def _joint_test(self, read: Contrast, null: Floats, method: WaldMethod) -> TestResult:
         """Of contrasts that are independent."""
-        involved, notes = (read.jacobian != 0).any(axis=0), Notes()
+        involved = (read.jacobian != 0).any(axis=0)
         [df] = self._behind(involved[None, :])[1]
-        covariance = self._estimation.uncertainty.transformed(
-            read.function, read.jacobian
-        ).covariance()
-        gaps = np.where(
-            np.isnan(self._errors[involved]).any(), np.nan, read.function(self._estimates) - null
-        )
-        outcome = wald_test(gaps, covariance, float(df), method == "adjusted_wald")
-        self._report_contrast(notes, involved)
+        uncertainty = self._estimation.uncertainty.transformed(read.function, read.jacobian)
+        gaps = read.function(self._estimates) - null
+        if np.isnan(self._errors[involved]).any():
+            gaps[:] = np.nan
+        outcome = wald_test(gaps, uncertainty.covariance(), float(df), method == "adjusted_wald")
+        self._report_contrast(Notes(), involved)
         is_thin = too_few_psus(self._psus_behind(read.jacobian), np.full(len(null), df)).any()
         return outcome.with_few_psus("the contrasts") if is_thin else outcome
 
