@@ -27,8 +27,17 @@ NEVER_SEARCHED = {
     *("Crosstab", "Curve", "Estimation", "GroupEstimates", "Influence", "Sums", "Tabulation"),
     *("Counterfactual", "Derivatives", "Levels", "Margin", "Nesting", "RandomIntercept"),
     *("Selection", "Slope", "WeightTerms", "_GapTest", "_Given", "_Layers", "_Scores"),
-    *("Averages", "Describer", "Factors", "Groupings", "ModelPart", "OfTotals", "ResponseCurve"),
-    *("Scenario", "Standard", "_Centred", "_LorenzScores"),
+    *(
+        "Averages",
+        "Describer",
+        "Factors",
+        "Groupings",
+        "ModelPart",
+        "NestedModels",
+        "OfTotals",
+        "ResponseCurve",
+    ),
+    *("Scenario", "Standard", "_Centred", "_Filled", "_LorenzScores"),
 }
 
 

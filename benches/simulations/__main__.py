@@ -16,6 +16,7 @@ STUDIES = (
     "elliott",
     "eideh",
     "multilevel",
+    "book",
     "crossed",
 )
 

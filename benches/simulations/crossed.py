@@ -140,6 +140,11 @@ ESTIMATORS = {
         lambda d: sf.glm(d, "y ~ poly(x, 2) * sex").curve("x", at=[-1, 1], reference=0)
     ),
     "predictions": Estimator(lambda d: logit()(d).predict(sample().head(2))),
+    "imputed_mean": Estimator(
+        lambda d: sf.imputed_mean(
+            d.with_columns(pl.when("event").then("y")), "y ~ x", by="sex", shift=0.5
+        )
+    ),
     "ordinal": Estimator(lambda d: sf.ordinal(d, "grade ~ x")),
     "multinomial": Estimator(lambda d: sf.multinomial(d, "grade ~ x")),
     "case_control": Estimator(lambda d: sf.case_control(d, "sick ~ x"), True),

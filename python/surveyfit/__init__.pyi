@@ -45,6 +45,7 @@ from ._regression.censored import tobit as tobit
 from ._regression.comparison import compare as compare
 from ._regression.glm import glm as glm
 from ._regression.glm_fit import GlmFit as GlmFit
+from ._regression.imputed_mean import imputed_mean as imputed_mean
 from ._regression.weight_model import WeightModel as WeightModel
 from ._results.estimates import Estimates as Estimates
 from ._results.pooling import pool as pool
@@ -57,6 +58,7 @@ from ._smoothing.smooth import smooth as smooth
 from ._smoothing.weights_test import test_smooth_weights as test_smooth_weights
 from ._statistics.cdf import cdf as cdf
 from ._statistics.equations import estimating_equations as estimating_equations
+from ._statistics.evidence import evidence as evidence
 from ._statistics.gini import gini as gini
 from ._statistics.indices import atkinson as atkinson
 from ._statistics.indices import entropy as entropy

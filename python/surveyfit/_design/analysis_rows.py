@@ -183,6 +183,17 @@ class AnalysisRows(HoldsLazy, lazy=("design", "rows", "groups")):
     def is_census(self) -> bool:
         return self.knows_psus and not any(s.corrections.any() for s in self.design._stages)
 
+    @property
+    def simple_population(self) -> int | None:
+        """Its size, if the rows are the whole of one unclustered stratum that states it."""
+        design = self.design
+        if len(design._stages) != 1 or self.is_clustered or self.is_with_replacement:
+            return None
+        [stage] = design._stages
+        if len(stage.sizes) > 1 or design._domain is not None or design._second_phase is not None:
+            return None
+        return round(float(stage.sizes[0] / stage.fractions[0]))
+
     def each(
         self, estimate: Callable[[Self], T], notes: Notes, threaded: bool = False
     ) -> dict[int, T | None]:

@@ -64,4 +64,5 @@ def glm(
         fits = GroupFits.solve(model, options, notes, partial(fit_with_theta, model))
     else:
         fits = GroupFits.solve(model, options, notes, chosen.fitter(model, model.y, notes))
-    return GlmFit(fits, fits.coefficients(), model.title("Survey GLM"), notes, chosen.facts(fits))
+    fit = GlmFit(fits, fits.coefficients(), model.title("Survey GLM"), notes, chosen.facts(fits))
+    return fit._with(_has_design_weights=weighting == "design")

@@ -6,8 +6,11 @@ from typing import get_args
 import numpy as np
 import polars as pl
 
-from surveyfit._arguments import one_of, whole_number
-from surveyfit._data.batches import in_memory
+from surveyfit._arguments import as_list, one_of, whole_number
+from surveyfit._data.batches import in_memory, plain
+from surveyfit._data.coding import encode
+from surveyfit._data.frames import evaluate
+from surveyfit._data.groups import By
 from surveyfit._data.rows import indexer, take
 from surveyfit._data.terms import KernelMatrix
 from surveyfit._display.result import Table, nullable
@@ -16,18 +19,22 @@ from surveyfit._engine.inference.fit import Fit
 from surveyfit._engine.models.families import Prediction, Residual
 from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._errors import Notes, SurveyError, nearest
+from surveyfit._formula.values import codes_in, numbers_in
 from surveyfit._regression.adequacy import (
     MOST_RISK_GROUPS,
     R_SQUARED_COLUMNS,
     archer_lemeshow,
     r_squared,
 )
+from surveyfit._regression.domain_fit import lack_of_fit
 from surveyfit._results.tests import Tests
 from surveyfit._types import Floats
 
 
 class GlmFit(Fit):
     """A fitted GLM, or one for each `by` group. `glm` returns it."""
+
+    _has_design_weights = False
 
     @in_memory
     def fitted(self, *, which: Prediction = "mean") -> pl.Series:
@@ -85,6 +92,28 @@ class GlmFit(Fit):
         count = whole_number("groups", groups, 2, MOST_RISK_GROUPS)
         title = f"Archer-Lemeshow test of fit of: {self._heading.title}"
         return self._tests(lambda model: [archer_lemeshow(model.loaded, count)], title)
+
+    @in_memory
+    def lack_of_fit(self, *, cells: By = None) -> Tests:
+        """Test a binary model against the proportions in its domains, with Rao and Scott's F.
+
+        The domains are the distinct combinations of the predictors, split further by any `cells`.
+
+        Example:
+            >>> design = sf.Design(sf.datasets.simulate(2_000, strata=5), weights="weight")
+            >>> fit = sf.glm(design, "insured ~ sex + region", family="binomial")
+            >>> interaction = fit.lack_of_fit()
+        """
+        if self._models[0].family != "binomial" or not self._has_design_weights:
+            raise SurveyError(
+                "lack_of_fit tests a binomial glm with the design's weights. For other models, "
+                "test added terms."
+            )
+        data, values = self._sample.loaded.data, self._fits.model.values
+        further = [evaluate(data, column, "cells") for column in as_list(cells)]
+        predictors = [*codes_in(values), *(encode(plain(each)) for each in numbers_in(values))]
+        title = f"Second-order Rao-Scott test of domain proportions in: {self._heading.title}"
+        return self._tests(lambda model: [lack_of_fit(model.loaded, predictors, further)], title)
 
     def _in_all_rows(self, name: str, compute: Callable[[LoadedFit], Floats]) -> pl.Series:
         values = np.full(self._sample.data.height, np.nan)

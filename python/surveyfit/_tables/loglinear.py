@@ -1,14 +1,15 @@
 """Log-linear models of a multi-way table (Chambers and Skinner, 2003, section 7.2)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import polars as pl
 
 from surveyfit._arguments import as_list, one_of
 from surveyfit._data.coding import Categories
+from surveyfit._data.terms import KernelMatrix
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._design.base import BaseDesign
 from surveyfit._design.sampling_design import Design
@@ -24,20 +25,14 @@ from surveyfit._errors import Notes, SurveyError
 from surveyfit._formula.layout import lay_out
 from surveyfit._formula.parsing import Formula
 from surveyfit._formula.values import Values, evaluate_variable
-from surveyfit._results.distributions import special
 from surveyfit._results.estimates import TestedEstimates
 from surveyfit._results.estimation import Estimation
-from surveyfit._results.tests import TestResult, Tests, generalised_design_effects, rao_scott_test
+from surveyfit._results.tests import Tests
 from surveyfit._tables.cells import Cells
-from surveyfit._tables.table_tests import METHODS, RaoScott
+from surveyfit._tables.nested_models import ChiSquared, Fitted, NestedModels
+from surveyfit._tables.table_tests import METHODS, Method
 from surveyfit._types import Floats, Indices
 
-ChiSquared = Literal["deviance", "pearson"]
-
-# A fitted share below this belongs to a margin that is empty.
-_EMPTY = 1e-11
-# Columns are zeros and ones, so one that another model's cannot make is missed by far more.
-_NESTED = 1e-6
 # Relative differences and singular values below this are rounding.
 _ROUNDING = 1e-9
 
@@ -55,14 +50,6 @@ def loglinear(design: BaseDesign, formula: str) -> "Loglinear":
         evaluate_variable(v, sample.data, sample.rows).alias(v.name) for v in parsed.predictors
     ]
     return Loglinear(Cells.of(sample, columns), parsed)
-
-
-@dataclass(frozen=True)
-class _Fitted:
-    """A model's columns and fitted shares, in the cells whose levels all occur."""
-
-    columns: Floats
-    shares: Floats
 
 
 class Loglinear(TestedEstimates, Glances):
@@ -119,21 +106,31 @@ class Loglinear(TestedEstimates, Glances):
         self,
         against: "str | Sequence[str] | Loglinear | None" = None,
         *,
-        method: RaoScott = "rao_scott",
+        method: Method = "rao_scott",
         statistic: ChiSquared = "deviance",
+        seed: int | None = 0,
     ) -> Tests:
         """Compare nested models.
 
         Args:
             against: Terms to leave out; or another model of the same table, larger or smaller;
                 or None, to test the fit against the saturated model.
-            method: "rao_scott" (second order) or "rao_scott_first_order".
-            statistic: The "deviance" or "pearson" chi-squared.
+            method: As for a crosstab. The Wald and Bonferroni tests are of the larger model's extra
+                coefficients, and Fay's refits both models in each replicate.
+            statistic: The "deviance" or "pearson" chi-squared, for Rao and Scott's or Fay's test.
+            seed: As for a crosstab.
         """
-        one_of("method", method, get_args(RaoScott))
+        one_of("method", method, METHODS)
         one_of("statistic", statistic, get_args(ChiSquared))
         if against is None:
-            subject, other = "fit", _Fitted(np.eye(len(self._used)), self._shares[self._used])
+            subject, other = (
+                "fit",
+                Fitted(
+                    np.eye(len(self._used)),
+                    self._shares[self._used],
+                    _saturated(self._cells)[self._used],
+                ),
+            )
         elif isinstance(against, Loglinear):
             subject = f"its difference from {against._model.layout.formula.text}"
             other = self._aligned(against)
@@ -143,16 +140,16 @@ class Loglinear(TestedEstimates, Glances):
             smaller = model.refit(terms, model.weights)
             subject, other = ", ".join(names), self._summarise(smaller)
         null, larger = sorted([other, self._fitted], key=lambda each: each.columns.shape[1])
-        outcome = self._cells.with_cautions(
-            self._compare(null, larger, statistic, method == "rao_scott")
-        )
+        nested = NestedModels(self._cells, self._used, null, larger)
+        outcome = self._cells.with_cautions(nested.run(method, statistic, seed))
         title = f"{METHODS[method]} test of {subject} in: {self._heading.title}"
         return Tests([outcome], [], title, self._cells.facts())
 
-    def _summarise(self, model: GroupFit) -> _Fitted:
-        return _Fitted(model.matrix.dense(self._used), model.row_values("mean"))
+    def _summarise(self, model: GroupFit) -> Fitted:
+        columns = KernelMatrix(model.terms).dense(self._used)
+        return Fitted(model.matrix.dense(self._used), model.row_values("mean"), columns)
 
-    def _aligned(self, other: "Loglinear") -> _Fitted:
+    def _aligned(self, other: "Loglinear") -> Fitted:
         """Another model's cells in this one's order."""
         names, others = ([levels.name for levels in each._cells.levels] for each in (self, other))
         if sorted(names) == sorted(others) and other._cells.counts == self._cells.counts:
@@ -162,41 +159,10 @@ class Loglinear(TestedEstimates, Glances):
                 other._shares[order], self._shares, rtol=_ROUNDING
             ):
                 places = np.searchsorted(other._used, order[self._used])
-                return _Fitted(other._fitted.columns[places], other._fitted.shares[places])
+                return other._fitted.in_cells(places)
         raise SurveyError(
             "The models are of different tables. Use the same design and variables in both."
         )
-
-    def _compare(
-        self, null: _Fitted, larger: _Fitted, statistic: ChiSquared, second_order: bool
-    ) -> TestResult:
-        from scipy.linalg import orth
-
-        projected = larger.columns @ np.linalg.lstsq(larger.columns, null.columns)[0]
-        if np.abs(null.columns - projected).max() > _NESTED:
-            raise SurveyError("Neither model is nested in the other, so they cannot be tested.")
-        if self._cells.is_in_one_psu:
-            return TestResult.unknown("The table lies in one PSU")
-        live, size = null.shares > _EMPTY, self._cells.counts.used
-        roots, shares = np.sqrt(null.shares[live]), larger.shares[live]
-        # Equations 7.5 and 7.6, in coordinates where the multinomial covariance is the identity.
-        inner, outer = (
-            orth(each.columns[live] * roots[:, None], _ROUNDING) for each in (null, larger)
-        )
-        vectors, lengths, _ = np.linalg.svd(outer - inner @ (inner.T @ outer), full_matrices=False)
-        # The null's space lies in the larger one, so each singular value is 0 or 1.
-        extra = vectors[:, lengths > 0.5] / roots[:, None]
-        if extra.shape[1] == 0:
-            return TestResult.unknown("The two models are the same in the cells that have data", 0)
-        covariance = self._share_covariance[np.ix_(self._used[live], self._used[live])]
-        effects = generalised_design_effects(
-            size * extra.T @ covariance @ extra, np.eye(extra.shape[1])
-        )
-        if statistic == "pearson":
-            distance = ((shares / roots - roots) ** 2).sum()
-        else:
-            distance = 2 * special().kl_div(shares, roots**2).sum()
-        return rao_scott_test(float(size * distance), effects, self._cells.df, second_order)
 
 
 def _cells_with_levels(cells: Cells) -> Indices:
@@ -204,3 +170,13 @@ def _cells_with_levels(cells: Cells) -> Indices:
     for axis in range(table.ndim):
         used &= table.any(axis=tuple(set(range(table.ndim)) - {axis}), keepdims=True)
     return np.flatnonzero(used).astype(np.uint32)
+
+
+def _saturated(cells: Cells) -> Floats:
+    """Every main effect and interaction, with each first level as the reference."""
+    coding: Floats = np.ones((1, 1))
+    for size in cells.shape:
+        coding = np.kron(coding, np.column_stack([np.ones(size), np.eye(size)[:, 1:]])).astype(
+            float
+        )
+    return coding

@@ -1,6 +1,7 @@
 """Tests of independence and of fit (Chambers and Skinner, 2003, section 7.2)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -76,7 +77,7 @@ class Hypothesis(HoldsLazy, ABC, lazy=("cells",)):
         if (totals < 0).any():
             return TestResult.unknown("Negative weights leave a cell with a negative count")
         if method == "fay":
-            return loaded(self)._jackknifed(totals, seed)
+            return fay_test(cells, self.used, self.pearson, int(self.free().sum()), seed)
         if method in get_args(RaoScott):
             chi_squared = float(self.pearson(totals) * cells.counts.used / totals.sum())
             return rao_scott_test(
@@ -87,32 +88,7 @@ class Hypothesis(HoldsLazy, ABC, lazy=("cells",)):
         residuals, covariance = residuals[chosen], covariance[np.ix_(chosen, chosen)]
         if method != "bonferroni":
             return wald_test(residuals, covariance, cells.df, method == "adjusted_wald")
-        if not (np.diag(covariance) > 0).all():
-            return TestResult.unknown("A cell's residual has no variance", 1, cells.df)
-        largest = np.max(residuals**2 / np.diag(covariance))
-        p_value = np.minimum(len(residuals) * t_p_value(np.sqrt(largest), np.array(cells.df)), 1)
-        return TestResult(float(largest), 1, cells.df, float(p_value)).checked()
-
-    def _jackknifed(self, totals: Floats, seed: int | None) -> TestResult:
-        """Equations 7.25 to 7.31."""
-        replicates = replicates_of(self.cells.sample.design, seed, most_jackknifed=_MOST_JACKKNIFED)
-        df = int(self.free().sum())
-        by_replicate = replicates.totals([self.cells.score_block()])
-        known = np.isfinite(by_replicate).all(axis=1)
-        shifts, scales = by_replicate[known][:, self.used] - totals, replicates.scales[known]
-        observed = float(self.pearson(totals))
-        if observed == 0:
-            return TestResult(-np.sqrt(2 * df), df, np.inf, 1.0)
-        # Fay needs shifts that sum to zero, which only some kinds of replicate have by design.
-        changes = self.pearson(totals + shifts - scales @ shifts / (scales.sum() or 1)) - observed
-        spread = float(scales @ changes**2)
-        if spread == 0:
-            return TestResult.unknown("The replicates give the table no variance", df)
-        statistic = (np.sqrt(observed) - np.sqrt(max(float(scales @ changes), 0))) / np.sqrt(
-            spread / (8 * observed)
-        )
-        root = max(statistic / np.sqrt(2) + np.sqrt(df), 0)
-        return TestResult(float(statistic), df, np.inf, float(special().chdtrc(df, root**2)))
+        return bonferroni_test(residuals, covariance, cells.df)
 
 
 @dataclass(frozen=True)
@@ -183,6 +159,40 @@ class GivenShares(Hypothesis):
             np.diag(self.shares) - np.outer(self.shares, self.shares)
         ) / self.cells.counts.used
         return generalised_design_effects(self.share_covariance()[1:, 1:], simple[1:, 1:])
+
+
+def bonferroni_test(estimates: Floats, covariance: Floats, df: float) -> TestResult:
+    """Equations 7.23 and 7.24."""
+    if not (np.diag(covariance) > 0).all():
+        return TestResult.unknown("A cell's residual has no variance", 1, df)
+    largest = np.max(estimates**2 / np.diag(covariance))
+    p_value = np.minimum(len(estimates) * t_p_value(np.sqrt(largest), np.array(df)), 1)
+    return TestResult(float(largest), 1, df, float(p_value)).checked()
+
+
+def fay_test(
+    cells: Cells, used: Integers, chi_squared: Callable[[Floats], Floats], df: int, seed: int | None
+) -> TestResult:
+    """Equations 7.25 to 7.31. `chi_squared` is of the used cells' totals, along the last axis."""
+    cells = loaded(cells)
+    totals = cells.totals[used]
+    replicates = replicates_of(cells.sample.design, seed, most_jackknifed=_MOST_JACKKNIFED)
+    by_replicate = replicates.totals([cells.score_block()])
+    known = np.isfinite(by_replicate).all(axis=1)
+    shifts, scales = by_replicate[known][:, used] - totals, replicates.scales[known]
+    observed = float(chi_squared(totals))
+    if observed == 0:
+        return TestResult(-np.sqrt(2 * df), df, np.inf, 1.0)
+    # Fay needs shifts that sum to zero, which only some kinds of replicate have by design.
+    changes = chi_squared(totals + shifts - scales @ shifts / (scales.sum() or 1)) - observed
+    spread = float(scales @ changes**2)
+    if spread == 0:
+        return TestResult.unknown("The replicates give the table no variance", df)
+    statistic = (np.sqrt(observed) - np.sqrt(max(float(scales @ changes), 0))) / np.sqrt(
+        spread / (8 * observed)
+    )
+    root = max(statistic / np.sqrt(2) + np.sqrt(df), 0)
+    return TestResult(float(statistic), df, np.inf, float(special().chdtrc(df, root**2)))
 
 
 def _free_levels(count: int) -> Flags:

@@ -16,7 +16,7 @@ from surveyfit._engine.inference.counterfactuals import Counterfactual
 from surveyfit._engine.models.group_fit import LoadedFit
 from surveyfit._engine.statistics.totals import divide
 from surveyfit._engine.uncertainty import uncertainty_of
-from surveyfit._types import Floats, Rows
+from surveyfit._types import Flags, Floats, Rows
 
 # A level that separates has a mean on the edge of its range, which nothing moves by even this.
 _UNMOVED = 1e-9
@@ -34,16 +34,8 @@ class Averages:
         """`labels` has a row for each group and way, unless it has no columns."""
         fit, solution = self.fit, self.fit.solution
         sizes = np.array([_core.column_range(fit.sample.weights, r).sum for r in self.groups])
-        parts = [self._totals(rows) for rows in self.groups]
-        totals, slopes = (np.concatenate(each) for each in zip(*parts, strict=True))
         sizes = np.repeat(sizes, self._each)
-        estimates, slopes = totals / sizes, slopes / sizes[:, None, None]
-
-        undefined = ~np.isfinite(estimates)
-        undefined |= solution.breaks_aliasing(np.nan_to_num(slopes)).any(axis=1)
-        gradient = np.tensordot(
-            np.where(undefined[:, None, None], 0.0, slopes), solution.predictor_map, 2
-        )
+        estimates, gradient, undefined = self.sums(sizes)
         if len(solution.found.flat_directions):
             undefined |= np.abs(gradient / solution.working_scales).max(axis=1) < _UNMOVED
         label, mean = np.divmod(np.arange(len(estimates)), fit.mapping.means)
@@ -54,6 +46,33 @@ class Averages:
             return fixed
         linearise = partial(self._linearise, gradient, np.nan_to_num(estimates), sizes)
         return with_sampled_rows(fit, fixed, gradient, linearise, self._by_replicate)
+
+    def sums(self, divisors: Floats) -> tuple[Floats, Floats, Flags]:
+        """The weighted sums of the predictions over some divisors, their gradients by the working
+        coefficients, and which of them are undefined."""
+        solution, parts = self.fit.solution, [self._totals(rows) for rows in self.groups]
+        totals, slopes = (np.concatenate(each) for each in zip(*parts, strict=True))
+        sums, slopes = divide(totals, divisors), divide(slopes, divisors[:, None, None])
+        undefined = ~np.isfinite(sums) | solution.breaks_aliasing(np.nan_to_num(slopes)).any(axis=1)
+        slopes = np.where(undefined[:, None, None], 0.0, slopes)
+        return sums, np.tensordot(slopes, solution.predictor_map, 2), undefined
+
+    def terms(self) -> list[_core.ScoreBlock]:
+        """Each row's weighted predictions."""
+        fit, coefficients = self.fit, self._coefficients
+        kernels = [case.kernel(fit, case.picked(coefficients)) for case in self.cases]
+        return [each.scores(rows, fit.sample.weights) for rows in self.groups for each in kernels]
+
+    def replicate_totals(self, replicates: Replicates) -> Floats:
+        """Of the predictions, at each replicate's own coefficients."""
+        fit, refits = self.fit, self.fit.solution.found.refits
+        assert refits is not None
+        coefficients = np.einsum("kpw,rw->rkp", fit.solution.predictor_map, refits.coefficients)
+        kernels = [c.kernel(fit, own) for c in self.cases for own in c.picked(coefficients)]
+        chosen = range(replicates.count)
+        return np.hstack(
+            [k.replicate_totals(r, replicates, chosen) for r in self.groups for k in kernels]
+        )
 
     @property
     def _each(self) -> int:
@@ -84,22 +103,14 @@ class Averages:
 
     def _linearise(self, gradient: Floats, estimates: Floats, sizes: Floats) -> Linearisation:
         """The coefficients' influence, plus each row's own prediction less the margin."""
-        fit, coefficients = self.fit, self._coefficients
-        kernels = [case.kernel(fit, case.picked(coefficients)) for case in self.cases]
-        own = [each.scores(rows, fit.sample.weights) for rows in self.groups for each in kernels]
         in_group = np.repeat(np.eye(len(self.groups)), self._each, axis=0)
         slopes = np.hstack([np.eye(len(estimates)), -estimates[:, None] * in_group])
-        return with_totals(fit, gradient, [*own, *self._sizes()], slopes / sizes[:, None])
+        score_blocks = [*self.terms(), *self._sizes()]
+        return with_totals(self.fit, gradient, score_blocks, slopes / sizes[:, None])
 
     def _by_replicate(self, replicates: Replicates) -> Floats:
-        fit, refits = self.fit, self.fit.solution.found.refits
-        assert refits is not None
-        coefficients = np.einsum("kpw,rw->rkp", fit.solution.predictor_map, refits.coefficients)
-        kernels = [c.kernel(fit, own) for c in self.cases for own in c.picked(coefficients)]
-        chosen = range(replicates.count)
-        totals = [k.replicate_totals(r, replicates, chosen) for r in self.groups for k in kernels]
         sizes = replicates.totals(side_by_side(self._sizes()))
-        return divide(np.hstack(totals), np.repeat(sizes, self._each, axis=1))
+        return divide(self.replicate_totals(replicates), np.repeat(sizes, self._each, axis=1))
 
 
 def with_totals(
