@@ -59,7 +59,7 @@ DESIGN_PRIVATES = {
     if name.startswith("_") and not name.startswith("__") and not hasattr(Frozen, name)
 } - {"_lazy_fields"}
 # Parameters that take any text, though they have a default or share a name with some option.
-FREE_TEXT = {"prefix"}
+FREE_TEXT = {"prefix", "model"}
 
 
 def package_sources():
