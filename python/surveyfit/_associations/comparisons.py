@@ -17,7 +17,6 @@ from surveyfit._data.measures import ONE, Measure
 from surveyfit._data.rows import in_all_rows
 from surveyfit._design.analysis_rows import AnalysisRows, LoadedRows
 from surveyfit._design.base import BaseDesign
-from surveyfit._design.variance import combine
 from surveyfit._engine.statistics.estimate import estimate, tabulate
 from surveyfit._engine.statistics.steps import Steps
 from surveyfit._engine.statistics.strata import Strata
@@ -26,6 +25,8 @@ from surveyfit._engine.statistics.sums import Sums, find_sums
 from surveyfit._engine.statistics.totals import Centring, Influence, OfTotals, Ratio, divide
 from surveyfit._engine.statistics.variables import MOST_LEVELS
 from surveyfit._errors import Notes, SurveyError, counted, listing
+from surveyfit._results.comparisons import differences
+from surveyfit._results.contrasts import Contrast
 from surveyfit._results.distributions import special
 from surveyfit._results.estimates import WaldMethod
 from surveyfit._results.tests import TestResult, Tests, wald_test
@@ -235,11 +236,9 @@ def _test_equal_means(
     if found.unmeasured[used].any():
         reason = "A level has too few rows or PSUs to measure its sampling error"
         return TestResult.unknown(reason, count, df - (count - 1) * is_adjusted)
-    levels = np.eye(len(used))[used]
-    matrix = levels[1:] - levels[0]
-    differences = partial(combine, matrix)
-    uncertainty = found.uncertainty.transformed(differences, matrix)
-    outcome = wald_test(differences(found.estimates), uncertainty.covariance(), df, is_adjusted)
+    gaps = Contrast.linear(differences(used))
+    uncertainty = found.uncertainty.transformed(gaps.function, gaps.jacobian)
+    outcome = wald_test(gaps.function(found.estimates), uncertainty.covariance(), df, is_adjusted)
     replicated = uncertainty.replicated()
     if replicated and (lost := np.isnan(replicated.by_replicate).any(axis=1).sum()):
         caution = f"A level is empty in {counted(lost, 'replicate')}, left out of its variance."

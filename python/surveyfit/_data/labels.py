@@ -1,12 +1,15 @@
 """A level as it appears in terms and messages."""
 
 import unicodedata
+from collections.abc import Mapping
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from surveyfit._errors import warn
+from surveyfit._arguments import number
+from surveyfit._errors import SurveyError, warn
 
 
 def label(value: object) -> str:
@@ -20,6 +23,22 @@ def label(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
         return str(int(value))
     return str(value)
+
+
+def counts_by_level(
+    given: Mapping[Any, Any], argument: str, gives: str
+) -> dict[tuple[str, ...], float]:
+    """A level is a tuple where there are several factors. For errors, `argument` is how the
+    mapping was written, and `gives` begins "... the level 'a' twice"."""
+    counts: dict[tuple[str, ...], float] = {}
+    for level, count in given.items():
+        cell = tuple(map(label, level if isinstance(level, tuple) else (level,)))
+        if cell in counts:
+            raise SurveyError(f"{gives} the level {level!r} twice. Give it once.")
+        counts[cell] = number(
+            f"{argument}[{level!r}]", count, "0 or more", lambda x: 0 <= x < np.inf
+        )
+    return counts
 
 
 def warn_of_lookalikes(levels: pl.Series) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from surveyfit._arguments import number
-from surveyfit._data.coding import Codes, label, labels
+from surveyfit._data.coding import Codes, labels
 from surveyfit._data.groups import Groups
+from surveyfit._data.labels import counts_by_level
 from surveyfit._data.measures import Measure
 from surveyfit._design.analysis_rows import AnalysisRows
 from surveyfit._engine.statistics.strata import Strata
@@ -76,13 +76,7 @@ class Standard:
 
 
 def _read_counts(factors: Any, given: Mapping[Any, float]) -> dict[tuple[str, ...], float]:
-    counts: dict[tuple[str, ...], float] = {}
-    for level, count in given.items():
-        cell = tuple(map(label, level if isinstance(level, tuple) else (level,)))
-        if cell in counts:
-            raise SurveyError(f"standardize gives the level {level!r} twice. Give it once.")
-        argument = f"standardize[{factors!r}][{level!r}]"
-        counts[cell] = number(argument, count, "0 or more", lambda x: 0 <= x < np.inf)
+    counts = counts_by_level(given, f"standardize[{factors!r}]", "standardize gives")
     if not any(counts.values()):
         raise SurveyError(f"standardize has no positive count for {factors!r}. Give some.")
     return counts

@@ -86,10 +86,8 @@ class Loglinear(TestedEstimates, Glances):
             unmeasured=np.full(len(domains.index), cells.is_in_one_psu),
         )
         rank, iterations = solution.rank - 1, solution.found.iterations
-        self._glance, self._layout = (
-            Glance.of_rows(cells.sample, cells.df, rank, iterations),
-            layout,
-        )
+        self._glance = Glance.of_rows(cells.sample, cells.df, rank, iterations)
+        self._layout = layout
         facts = cells.facts() | {"Reference levels": layout.references()}
         super().__init__(
             estimation, f"Survey log-linear model: {formula.text.strip()}", facts, notes
@@ -123,14 +121,8 @@ class Loglinear(TestedEstimates, Glances):
         one_of("method", method, METHODS)
         one_of("statistic", statistic, get_args(ChiSquared))
         if against is None:
-            subject, other = (
-                "fit",
-                Fitted(
-                    np.eye(len(self._used)),
-                    self._shares[self._used],
-                    _saturated(self._cells)[self._used],
-                ),
-            )
+            coding = _saturated(self._cells)[self._used]
+            subject, other = "fit", Fitted(np.eye(len(coding)), self._shares[self._used], coding)
         elif isinstance(against, Loglinear):
             subject = f"its difference from {against._model.layout.formula.text}"
             other = self._aligned(against)
@@ -140,7 +132,8 @@ class Loglinear(TestedEstimates, Glances):
             smaller = model.refit(terms, model.weights)
             subject, other = ", ".join(names), self._summarise(smaller)
         null, larger = sorted([other, self._fitted], key=lambda each: each.columns.shape[1])
-        nested = NestedModels(self._cells, self._used, null, larger)
+        covariance = self._share_covariance[np.ix_(self._used, self._used)]
+        nested = NestedModels(self._cells, self._used, covariance, null, larger)
         outcome = self._cells.with_cautions(nested.run(method, statistic, seed))
         title = f"{METHODS[method]} test of {subject} in: {self._heading.title}"
         return Tests([outcome], [], title, self._cells.facts())

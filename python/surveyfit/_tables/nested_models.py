@@ -65,6 +65,8 @@ class Fitted:
 class NestedModels:
     cells: Cells
     used: Indices
+    covariance: Floats
+    """Of the used cells' shares."""
     null: Fitted
     larger: Fitted
 
@@ -82,7 +84,7 @@ class NestedModels:
             return fay_test(self.cells, self.used.astype(np.int64), chi_squared, count, seed)
         if method in get_args(RaoScott):
             size, extra = self.cells.counts.used, self._directions
-            covariance = size * extra.T @ self._covariance[np.ix_(self._live, self._live)] @ extra
+            covariance = size * extra.T @ self.covariance[np.ix_(self._live, self._live)] @ extra
             effects = generalised_design_effects(covariance, np.eye(count))
             distance = _distance(null.shares, larger.shares, statistic)
             return rao_scott_test(size * distance, effects, df, method == "rao_scott")
@@ -98,10 +100,6 @@ class NestedModels:
     @property
     def _live(self) -> Flags:
         return self.null.shares > _EMPTY
-
-    @cached_property
-    def _covariance(self) -> Floats:
-        return self.cells.shares()[1].covariance()[np.ix_(self.used, self.used)]
 
     @cached_property
     def _directions(self) -> Floats:
@@ -123,7 +121,7 @@ class NestedModels:
         columns, shares = every[:, Contrast.linear(every.T).independent()], self.larger.shares
         slopes = np.linalg.solve(columns.T * shares @ columns, columns.T).astype(float)
         extra = slopes[self.null.columns.shape[1] :]
-        return extra @ (shares * np.log(shares)), sandwich(extra, self._covariance)
+        return extra @ (shares * np.log(shares)), sandwich(extra, self.covariance)
 
     def _refitted(self, statistic: ChiSquared, totals: Floats) -> float:
         """The chi-squared of a replicate's table, whose centring may leave a count just below 0."""

@@ -9,8 +9,9 @@ import numpy as np
 import polars as pl
 
 from surveyfit._arguments import number
-from surveyfit._data.coding import describe_rows, encode, label, labels, nest
+from surveyfit._data.coding import describe_rows, encode, labels, nest
 from surveyfit._data.frames import evaluate, is_categorical, numeric
+from surveyfit._data.labels import counts_by_level
 from surveyfit._data.rows import require_known
 from surveyfit._data.terms import MOST_COEFFICIENTS, KernelFactor, indicators
 from surveyfit._design.analysis_rows import LoadedRows
@@ -91,14 +92,7 @@ def _margin(sample: LoadedRows, key: Any, value: Any) -> Margin:
 
 
 def _match(name: str, cells: pl.DataFrame, given: Mapping[Any, Any]) -> Floats:
-    counts: dict[tuple[str, ...], float] = {}
-    for level, count in given.items():
-        cell = tuple(map(label, level if isinstance(level, tuple) else (level,)))
-        if cell in counts:
-            raise SurveyError(f"The totals of {name} give the level {level!r} twice. Give it once.")
-        counts[cell] = number(
-            f"totals[{name!r}][{level!r}]", count, "0 or more", lambda x: 0 <= x < np.inf
-        )
+    counts = counts_by_level(given, f"totals[{name!r}]", f"The totals of {name} give")
     sampled = dict.fromkeys(zip(*map(labels, cells), strict=True))
     problems = []
     if lacking := [", ".join(cell) for cell in sampled if not counts.get(cell)]:
